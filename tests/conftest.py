@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("ROISELECT_TEST_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the real studies are not here; set ROISELECT_TEST_DATA to their folder")
+    return folder
