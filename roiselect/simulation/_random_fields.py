@@ -16,13 +16,19 @@ class FieldSampler:
         self.roots = [_correlation_root(size, width) for size in shape] if width else []
 
     def draw(self, rng: np.random.RandomState) -> NDArray:
-        field = rng.standard_normal(self.shape)
+        field = rng.standard_normal([len(root) for root in self.roots] or self.shape)
         for root in self.roots:
             field = np.tensordot(field, root, axes=(0, 0))
         return field
 
 
 def _correlation_root(size: int, width: float) -> NDArray:
+    """Return R such that RᵀR is the correlation along one axis."""
+    if width >= 2:
+        # Kernels one width apart give that correlation to 1e-4, from far fewer draws.
+        centres = np.arange(-3 * width, size + 4 * width, width)
+        kernels = np.exp(-(np.subtract.outer(centres, np.arange(size)) ** 2) / (2 * width**2))
+        return kernels / np.linalg.norm(kernels, axis=0)
     lags = np.subtract.outer(np.arange(size), np.arange(size))
     values, vectors = np.linalg.eigh(np.exp(-(lags**2) / (4 * width**2)))
     # The symmetric root is unique, so a seed gives the same field with every LAPACK.
