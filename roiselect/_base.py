@@ -1,0 +1,135 @@
+"""What the estimators share: reading a study, and keeping maps, images and warnings."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from roiselect._parameters import recorded_warnings
+from roiselect.inputs import Study, read_new_study, read_study, to_image
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+
+def records_warnings(fit: Fit) -> Fit:
+    """Make `fit` start afresh, keep its warnings in ``warnings_``, and lose nothing if it fails."""
+
+    @wraps(fit)
+    def wrapper(self: BaseEstimator, *args: Any, **kwargs: Any) -> Any:
+        earlier = dict(vars(self))
+        for name in fitted_state(self):
+            delattr(self, name)
+        try:
+            with recorded_warnings() as record:
+                result = fit(self, *args, **kwargs)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(earlier)
+            raise
+        self.warnings_ = record
+        return result
+
+    return cast(Fit, wrapper)
+
+
+def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
+    """Return the attributes that `fit` has set, private ones (``_name_``) included."""
+    items = vars(estimator).items()
+    return {name: value for name, value in items if name.endswith("_") and name[:2] != "__"}
+
+
+class MapEstimator(BaseEstimator):
+    """An estimator whose results are maps."""
+
+    masker_: Any
+
+    def _set_map(self, name: str, values: np.ndarray) -> None:
+        """Keep `values` as ``name_`` and, where the geometry is known, as ``name_img_``."""
+        setattr(self, f"{name}_", values)
+        if self.masker_ is not None:
+            setattr(self, f"{name}_img_", to_image(values, self.masker_))
+
+    def generate_report(self, title: str | None = None) -> Any:
+        """Describe the fit in one self-contained HTML page.
+
+        Parameters
+        ----------
+        title : str, optional
+            The page's heading.
+
+        Returns
+        -------
+        report : roiselect.reporting.Report
+            Shows itself in a notebook; ``save_as_html(path)`` writes it.
+        """
+        # Imported late: the reports import the estimators, and matplotlib is slow to load.
+        from roiselect.reporting import make_report
+
+        check_is_fitted(self)
+        return make_report(self, title=title)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+class GroupEstimator(MapEstimator):
+    """An estimator fitted to one effect map, and perhaps one variance map, per subject."""
+
+    mask: Any
+    first_level_contrast: Any
+    variance_kind: str
+
+    # With metadata routing on, these travel with the subjects without being asked for.
+    __metadata_request__fit = {"variances": True}
+    __metadata_request__transform = {"variances": True}
+    __metadata_request__predict = {"variances": True}
+    __metadata_request__score = {"variances": True}
+
+    def _read_training(self, X: Any, variances: Any, min_subjects: int = 2) -> Study:
+        study = read_study(
+            X,
+            variances,
+            mask=self.mask,
+            first_level_contrast=self.first_level_contrast,
+            variance_kind=self.variance_kind,
+            min_subjects=min_subjects,
+        )
+        if _is_table_of_numbers(X):
+            validate_data(self, X, skip_check_array=True)
+        self.masker_ = study.masker
+        self.n_features_in_ = study.effects.shape[1]
+        self.subjects_ = study.subjects
+        self.has_variances_ = study.variances is not None
+        return study
+
+    def _read_new(self, X: Any, variances: Any, scoring: bool = False) -> Study:
+        check_is_fitted(self)
+        if _is_table_of_numbers(X):
+            validate_data(self, X, skip_check_array=True, reset=False)
+        study = read_new_study(
+            X,
+            variances,
+            self.masker_,
+            self.n_features_in_,
+            first_level_contrast=self.first_level_contrast,
+            variance_kind=self.variance_kind,
+            name=type(self).__name__,
+        )
+        if scoring and self.has_variances_ and study.variances is None:
+            raise ValueError(
+                "This model was fitted with variances, so it needs them to score. In a search or "
+                "cross-validation, give X as (effect, variance) pairs or as a DataFrame, or turn "
+                "on scikit-learn's metadata routing."
+            )
+        return study
+
+
+def _is_table_of_numbers(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, X.dtypes))

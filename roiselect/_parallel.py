@@ -1,0 +1,47 @@
+"""The one place where work is handed to joblib."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+Result = TypeVar("Result")
+
+
+def parallel_map(
+    function: Callable[..., Result],
+    tasks: Iterable[tuple[Any, ...]],
+    *,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    description: str = "",
+) -> list[Result]:
+    """Return ``[function(*task) for task in tasks]``, in threads unless joblib is set otherwise.
+
+    Tasks may run in other processes, so they return their results and change no argument.
+    """
+    tasks = list(tasks)
+    results = parallel_stream(function, tasks, n_jobs=n_jobs)
+    return list(tqdm(results, total=len(tasks), desc=description, disable=not verbose))
+
+
+def parallel_stream(
+    function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], *, n_jobs: int | None = None
+) -> Iterator[Result]:
+    """Yield the results in order as they come, for callers that cannot hold them all."""
+    backend, _ = get_active_backend(prefer="threads")
+    return_as = "generator" if backend.supports_return_generator else "list"
+    parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
+    # BLAS threads would compete with the jobs, and make rounding depend on n_jobs.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield from parallel(delayed(function)(*task) for task in tasks)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    # Finding the loaded libraries takes milliseconds, too long to repeat in every round.
+    return ThreadpoolController()
