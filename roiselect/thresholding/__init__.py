@@ -1,0 +1,1 @@
+"""Thresholds for a statistic map that need no error level."""
