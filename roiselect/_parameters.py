@@ -14,6 +14,9 @@ import numpy as np
 _LIBRARIES = ("roiselect", "sklearn", "joblib", "contextlib", "functools")
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("warning_records", default=())
 
+HeldWarning = tuple[str, type[Warning]]
+_held: ContextVar[list[HeldWarning] | None] = ContextVar("held_warnings", default=None)
+
 
 def check_choice(name: str, value: Any, options: Collection[Any]) -> None:
     """Refuse a value that is not one of `options`."""
@@ -73,6 +76,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     for record in _records.get():
         if message not in record:
             record.append(message)
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
@@ -88,3 +94,15 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield record
     finally:
         _records.reset(token)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[HeldWarning]]:
+    """Keep what `warn` says in this thread from the user, for the caller to repeat or drop."""
+    held: list[HeldWarning] = []
+    tokens = _held.set(held), _records.set(())
+    try:
+        yield held
+    finally:
+        _held.reset(tokens[0])
+        _records.reset(tokens[1])
