@@ -30,6 +30,13 @@ class Rearrangements:
         signs = self.signs[draws]
         return design[self.orders[draws]] * signs.reshape(signs.shape + (1,) * (design.ndim - 1))
 
+    def match_identity(self, design: np.ndarray) -> np.ndarray:
+        """Mark the draws that leave each centred column as it is, or negate it: two-sided ties."""
+        same = np.ones(len(self), dtype=bool)
+        for column in design.T:
+            same &= np.abs(self.apply(column) @ column) > (1 - 1e-10) * (column @ column)
+        return same
+
 
 def draw_rearrangements(
     tested: np.ndarray,
