@@ -1,0 +1,28 @@
+"""Images, atlases and designs in, checked arrays out: the only code that reads files."""
+
+from roiselect.inputs._atlas import Parcellation, read_atlas
+from roiselect.inputs._design import Design, design_rows, read_design
+from roiselect.inputs._first_level import load_first_level
+from roiselect.inputs._geometry import coordinates, is_surface, mesh_edges, to_image, volume_grid
+from roiselect.inputs._masks import read_mask
+from roiselect.inputs._study import Study, read_new_study, read_study
+from roiselect.inputs._tables import read_table
+
+__all__ = [
+    "Design",
+    "Parcellation",
+    "Study",
+    "coordinates",
+    "design_rows",
+    "is_surface",
+    "load_first_level",
+    "mesh_edges",
+    "read_atlas",
+    "read_design",
+    "read_mask",
+    "read_new_study",
+    "read_study",
+    "read_table",
+    "to_image",
+    "volume_grid",
+]

@@ -1,0 +1,206 @@
+"""From any form of atlas to one region id per voxel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker
+
+from roiselect._parameters import warn
+from roiselect.inputs._geometry import masked_space
+from roiselect.inputs._images import Map, is_image, open_map, open_maps
+from roiselect.inputs._labels import name_regions
+from roiselect.inputs._masks import MIN_OVERLAP, refuse_signal_settings, smoothing_of
+from roiselect.inputs._memory import check_memory
+from roiselect.inputs._spaces import Grid
+
+
+@dataclass
+class Parcellation:
+    """An atlas on the voxels of a study.
+
+    Attributes
+    ----------
+    labels : int ndarray of shape (n_voxels,)
+        Each voxel's region; 0 is none.
+    names : Series of str
+        Indexed by sorted id. Regions left with no voxel are included.
+    """
+
+    labels: np.ndarray
+    names: pd.Series
+
+
+def read_atlas(atlas: Any, labels: Any, masker: Any, n_voxels: int) -> Parcellation:
+    """Bring an atlas to a study's voxels, by nearest neighbour, and name its regions.
+
+    Parameters
+    ----------
+    atlas : image, path, Bunch, labels masker, array of shape (n_voxels,) or None
+        A 4-D image gives each voxel its most probable region, volume ``i`` being id ``i + 1``.
+        None makes column ``i`` region ``i + 1``.
+    labels : list, dict, DataFrame, path or None
+        The names; by default those that come with the atlas, or else the ids.
+    masker : fitted masker or None
+    n_voxels : int
+
+    Returns
+    -------
+    parcellation : Parcellation
+    """
+    if isinstance(atlas, NiftiLabelsMasker | SurfaceLabelsMasker):
+        return _from_labels_masker(atlas, labels, masker)
+    if isinstance(atlas, Mapping):
+        atlas, own_labels = _unpack_bunch(atlas)
+        labels = own_labels if labels is None else labels
+    if is_image(atlas):
+        return _from_image(atlas, labels, masker)
+    values = np.arange(1, n_voxels + 1) if atlas is None else _column_ids(atlas, n_voxels)
+    return Parcellation(values, name_regions(_regions_of(values, "atlas"), labels))
+
+
+def _unpack_bunch(atlas: Mapping) -> tuple[Any, Any]:
+    if "maps" not in atlas:
+        raise ValueError(f"An atlas given as a Bunch needs the key 'maps'; it has {list(atlas)}.")
+    labels = atlas.get("labels")
+    if atlas.get("lut") is not None:
+        labels = atlas["lut"]
+    elif labels is not None and atlas.get("indices") is not None:
+        if len(labels) != len(atlas["indices"]):
+            raise ValueError("The atlas's 'labels' and 'indices' differ in length.")
+        labels = list(zip(atlas["indices"], labels, strict=True))
+    return atlas["maps"], labels
+
+
+def _from_labels_masker(atlas: Any, labels: Any, masker: Any) -> Parcellation:
+    refuse_signal_settings(atlas, "atlas")
+    if smoothing_of(atlas) or atlas.strategy != "mean":
+        raise ValueError(
+            "A masker given as atlas only supplies regions, so it cannot have "
+            f"smoothing_fwhm={atlas.smoothing_fwhm!r} with strategy={atlas.strategy!r}. Leave both "
+            "at their defaults; without variances, a masker given as mask can smooth."
+        )
+    if labels is None:
+        labels = atlas.labels if atlas.lut is None else atlas.lut
+    parcellation = _from_image(atlas.labels_img, labels, masker, atlas.background_label)
+    if atlas.mask_img is not None:
+        mask = open_map(atlas.mask_img, "the atlas's mask_img")
+        parcellation.labels[np.nan_to_num(_Sampler(mask, masker)(mask.read())) == 0] = 0
+    return parcellation
+
+
+def _from_image(image: Any, labels: Any, masker: Any, background: int = 0) -> Parcellation:
+    maps = open_maps(image, "atlas")
+    first = maps[0]
+    check_memory(0, 0, first.space)
+    sample = _Sampler(first, masker)
+    if len(maps) > 1:
+        names = name_regions(np.arange(1, len(maps) + 1), labels, are_volumes=True)
+        values, n_labelled = _most_probable(maps, sample)
+    else:
+        volume = _whole_numbers(first.read(), first.name, first.step)
+        if background != 0:
+            if (volume == 0).any():
+                raise ValueError(
+                    f"The atlas has background_label={background} and a region 0, but 0 always "
+                    "means no region here. Give that region another id."
+                )
+            volume[volume == background] = 0
+        names = name_regions(_regions_of(volume, first.name), labels)
+        values, n_labelled = sample(volume), int(np.count_nonzero(volume))
+    _check_overlap(first, values, n_labelled * sample.size_ratio)
+    return Parcellation(values.astype(np.int64), names)
+
+
+class _Sampler:
+    """Look up, in images on one grid or mesh, the values at a masker's voxels."""
+
+    def __init__(self, source: Map, masker: Any) -> None:
+        if masker is None:
+            raise ValueError(
+                "The atlas is an image, but X is an array with no geometry. Give the mask that X "
+                "was extracted with, or one region id per column as atlas."
+            )
+        space, inside = masked_space(masker)
+        self.size_ratio = 1.0  # The volume of a source voxel, in voxels of the data.
+        if isinstance(space, Grid) and isinstance(source.space, Grid):
+            self.index, self.is_covered = source.space.nearest(space.positions(inside))
+            self.size_ratio = source.space.voxel_volume / space.voxel_volume
+        elif space.matches(source.space):
+            self.index, self.is_covered = np.nonzero(inside), inside[inside]
+        else:
+            raise ValueError(f"The {source.name} is on {source.space}, but the maps on {space}.")
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.is_covered, values[self.index], 0)
+
+
+def _most_probable(maps: list[Map], sample: _Sampler) -> tuple[np.ndarray, int]:
+    """Give each voxel's likeliest region, the first of equals, and the atlas's own extent."""
+    best = np.zeros(sample.is_covered.shape)
+    regions = np.zeros(best.shape, dtype=np.int64)
+    labelled = np.zeros(maps[0].space.shape, dtype=bool, order="F")
+    for region, item in enumerate(maps, 1):
+        volume = item.read()
+        labelled |= volume > 0
+        probability = sample(volume)
+        is_better = probability > best
+        best[is_better], regions[is_better] = probability[is_better], region
+    return regions, int(np.count_nonzero(labelled))
+
+
+def _column_ids(atlas: Any, n_voxels: int) -> np.ndarray:
+    values = np.asarray(atlas)
+    if values.dtype.kind not in "biuf" or values.ndim == 0:
+        raise TypeError(
+            "atlas must be an image, a path, a nilearn atlas, a labels masker or one integer per "
+            f"column, got {type(atlas).__name__}."
+        )
+    if values.shape != (n_voxels,):
+        raise ValueError(
+            f"atlas has shape {values.shape}, but one id for each of {n_voxels} columns is needed."
+        )
+    return _whole_numbers(values.astype(float), "atlas", 0.0)
+
+
+def _whole_numbers(values: np.ndarray, name: str, step: float) -> np.ndarray:
+    """Round ids stored as floats, or as integers scaled by ``step``. NaN is no region."""
+    values = np.where(np.isnan(values), 0, values)
+    if np.isinf(values).any():
+        raise ValueError(f"The {name} has infinite values; region ids are whole numbers.")
+    rounded = np.rint(values)
+    # With an offset that is no multiple of the step, ids come back up to half a step away.
+    tolerance = 1e-3 + (0.51 * step if step < 0.45 else 0)
+    errors = np.abs(values - rounded)
+    if errors.max() > tolerance:
+        raise ValueError(
+            f"The {name} has fractional values, such as {values.flat[errors.argmax()]:.6g}; region "
+            "ids are whole numbers. If it was resampled, do so again by nearest neighbour, or "
+            "give the original."
+        )
+    return rounded.astype(np.int64)
+
+
+def _regions_of(values: np.ndarray, name: str) -> np.ndarray:
+    ids = np.unique(values[values != 0])
+    if not ids.size:
+        raise ValueError(f"The {name} has no region: all its values are 0.")
+    if ids[0] < 0:
+        raise ValueError(f"The {name} has the negative id {ids[0]}. Use 0 for no region.")
+    return ids
+
+
+def _check_overlap(atlas: Map, values: np.ndarray, atlas_size: float) -> None:
+    """Compare with the smaller of the two, as a small atlas or a small mask is no fault."""
+    shared = np.count_nonzero(values)
+    overlap = shared / max(min(values.size, atlas_size), 1)
+    found = (
+        f"it labels {shared} of their {values.size} voxels, and would fill {atlas_size:.0f}. "
+        "Check that both are in the same space."
+    )
+    if overlap < MIN_OVERLAP:
+        raise ValueError(f"The {atlas.name} hardly overlaps the data: {found}")
+    if overlap < 2 * MIN_OVERLAP:
+        warn(f"The {atlas.name} overlaps the data only in part: {found}")

@@ -1,0 +1,157 @@
+"""Find each subject's effect and variance map in a folder of first-level results."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from roiselect._parameters import warn
+from roiselect.inputs._missing import list_some
+
+_EXTENSION = r"\.(?:nii|nii\.gz|img)"
+_BIDS_EFFECT = re.compile(rf"(?:.*_)?contrast-(.+?)_(?:[a-z]+-[^_]+_)*stat-effect_.*{_EXTENSION}")
+_COPE = re.compile(rf"cope(\d+){_EXTENSION}")
+_SUBJECT = re.compile(r"(?<![A-Za-z0-9])sub-[A-Za-z0-9]+")
+# nilearn spells out the operators of a contrast in its file names.
+_OPERATORS = {"-": "minus", "+": "plus", ">": "gt", "<": "lt"}
+
+
+class _Result(NamedTuple):
+    subject: str
+    contrast_names: list[str]
+    effect: Path
+    variance: Path
+
+
+def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
+    """List the effect and variance maps of one contrast, for every subject in a folder.
+
+    Parameters
+    ----------
+    directory : str or path-like
+        Searched at any depth for the output of nilearn's ``save_glm_to_bids``, FitLins or
+        FSL FEAT.
+    contrast : str or int
+        The contrast's name or, for FEAT, also its number.
+
+    Returns
+    -------
+    maps : DataFrame
+        Paths in the columns ``effect`` and ``variance``, indexed by subject (``sub-01``, or the
+        name of the subject's folder) in natural order. Any estimator takes it as ``X``.
+    """
+    directory = Path(os.path.abspath(Path(directory).expanduser()))
+    if not directory.is_dir():
+        raise FileNotFoundError(f"There is no folder {directory}.")
+    results = list(_find_results(directory))
+    if not results:
+        raise ValueError(
+            f"{directory} holds no subjects' first-level maps: neither "
+            "sub-*_contrast-*_stat-effect_statmap.nii.gz nor FEAT's stats/cope*.nii.gz."
+        )
+    by_subject = defaultdict(list)
+    for result in _matching(results, str(contrast), directory):
+        by_subject[result.subject].append(result)
+    subjects = sorted(by_subject, key=_natural_order)
+    chosen = [_only_result(by_subject[subject], contrast) for subject in subjects]
+    _warn_of_gaps(results, chosen, contrast)
+    return pd.DataFrame(
+        [(str(result.effect), str(result.variance)) for result in chosen],
+        index=pd.Index(subjects, name="subject"),
+        columns=["effect", "variance"],
+    )
+
+
+def _find_results(directory: Path) -> Iterator[_Result]:
+    visited = set()
+    for folder, subfolders, files in os.walk(directory, followlinks=True):
+        is_new = os.path.realpath(folder) not in visited  # Links can form loops.
+        visited.add(os.path.realpath(folder))
+        subfolders[:] = sorted(name for name in subfolders if is_new and not name.startswith("."))
+        for name in sorted(name for name in files if is_new and not name.startswith(".")):
+            path = Path(folder, name)
+            if match := _BIDS_EFFECT.fullmatch(name):
+                # Group-level maps have no subject.
+                if subject := _bids_subject(path, directory):
+                    variance = path.with_name(name.replace("stat-effect", "stat-variance"))
+                    yield _Result(subject, [match[1]], path, variance)
+            elif (match := _COPE.fullmatch(name)) and not _has_standard_copy(path):
+                yield _feat_result(path, match[1], directory)
+
+
+def _bids_subject(path: Path, directory: Path) -> str | None:
+    found = _SUBJECT.findall(str(path.relative_to(directory.parent)))
+    return found[-1] if found else None
+
+
+def _has_standard_copy(cope: Path) -> bool:
+    return (cope.parent.parent / "reg_standard" / "stats" / cope.name).exists()
+
+
+def _feat_result(cope: Path, number: str, directory: Path) -> _Result:
+    feat = next((folder for folder in cope.parents if folder.suffix == ".feat"), cope.parent.parent)
+    # Where runs were combined, copeN.feat holds first-level contrast N and design.lev its name.
+    if combined := re.fullmatch(r"cope(\d+)\.feat", feat.name):
+        number = combined[1]
+        names = _lines(feat / "design.lev")[:1]
+    else:
+        pattern = re.compile(rf"/ContrastName{number}\s+(.*)")
+        names = [m[1] for m in map(pattern.match, _lines(feat / "design.con")) if m]
+    top = cope.relative_to(directory).parts[0]
+    subject = _bids_subject(cope, directory) or re.sub(r"\+*\.g?feat$", "", top)
+    names = [name.strip('" \t') for name in names] + [f"cope{number}", number]
+    return _Result(subject, names, cope, cope.with_name(f"var{cope.name}"))
+
+
+def _lines(path: Path) -> list[str]:
+    return path.read_text(errors="replace").strip().splitlines() if path.is_file() else []
+
+
+def _matching(results: list[_Result], contrast: str, directory: Path) -> list[_Result]:
+    spelled_out = "".join(_OPERATORS.get(character, character) for character in contrast)
+    for wanted, simplify in ((contrast, str), (spelled_out, _plain), (contrast, _plain)):
+        found = [r for r in results if simplify(wanted) in map(simplify, r.contrast_names)]
+        if found:
+            return found
+    known = sorted({result.contrast_names[0] for result in results})
+    raise ValueError(f"{directory} has no contrast {contrast!r}; it has {known}.")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name.lower())
+
+
+def _natural_order(name: str) -> list:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def _only_result(results: list[_Result], contrast: str | int) -> _Result:
+    result = results[0]
+    if len(results) > 1:
+        raise ValueError(
+            f"{result.subject} has {len(results)} maps of the contrast {contrast!r}: "
+            f"{', '.join(str(other.effect) for other in results)}. Combine each subject's runs "
+            "first, or give a folder with one map per subject."
+        )
+    if not result.variance.exists():
+        raise FileNotFoundError(f"{result.effect} has no variance map {result.variance.name}.")
+    return result
+
+
+def _warn_of_gaps(results: list[_Result], chosen: list[_Result], contrast: str | int) -> None:
+    lacking = sorted({r.subject for r in results} - {r.subject for r in chosen})
+    if lacking:
+        warn(f"Left out for having no map of the contrast {contrast!r}: {list_some(lacking)}.")
+    names = sorted({r.contrast_names[0] for r in chosen if len(r.contrast_names) > 2})
+    if len(set(map(_plain, names))) > 1:
+        warn(f"The contrast {contrast!r} has different names in different subjects: {names}.")
+    native = [r.subject for r in chosen if (r.effect.parent.parent / "reg").is_dir()]
+    if native:
+        warn(
+            f"FEAT's maps of {list_some(native)} have no copy in reg_standard, so they may be in "
+            "each subject's own space. If so, run featregapply first."
+        )

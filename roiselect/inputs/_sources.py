@@ -1,0 +1,239 @@
+"""Sort the many forms of ``X`` and ``variances`` into an array or a list of unread maps."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+from roiselect.inputs._images import Map, is_image, open_map, open_maps
+
+
+@dataclass
+class Sources:
+    """The subjects' effects and variances, each as rows of an array or as unread maps."""
+
+    effects: Any
+    variances: Any
+    subjects: list[str]
+
+    @property
+    def is_array(self) -> bool:
+        return isinstance(self.effects, np.ndarray)
+
+    def describe(self) -> list[str]:
+        """Name each subject for messages, by its file where it has one."""
+        return list(self.subjects) if self.is_array else [item.name for item in self.effects]
+
+
+def gather(
+    X: Any, variances: Any, first_level_contrast: Any, min_subjects: int, needs_models: bool = True
+) -> Sources:
+    """Open ``X`` and ``variances``, reading no more of an image than its header.
+
+    ``needs_models`` refuses a ``first_level_contrast`` that has no model to apply to.
+    """
+    index = X.index if isinstance(X, pd.Series | pd.DataFrame) else None
+    _refuse_other_order(index, variances)
+    X = _as_sequence(X, "X")
+    if _holds_models(X):
+        _refuse_second_variances(variances)
+        sources = _from_models(X, first_level_contrast)
+    elif first_level_contrast is not None and needs_models:
+        raise ValueError(
+            "first_level_contrast applies only where X is a list of fitted FirstLevelModels."
+        )
+    else:
+        X, own_variances = _split_pairs(X)
+        if own_variances is not None:
+            _refuse_second_variances(variances)
+            variances = own_variances
+        effects = _open(X, "X")
+        if variances is not None:
+            variances = _open(_as_sequence(variances, "variances"), "variances")
+        sources = Sources(effects, variances, _subject_names(effects))
+    if index is not None:
+        sources.subjects = [str(label) for label in index]
+    _check_counts(sources, min_subjects)
+    return sources
+
+
+def _as_sequence(X: Any, role: str) -> Any:
+    """Make a list of every container of objects; leave images and numeric arrays alone."""
+    if isinstance(X, Mapping | Set):
+        raise TypeError(
+            f"{role} cannot be a {type(X).__name__}: give a list or a pandas Series of maps."
+        )
+    if isinstance(X, pd.DataFrame):
+        return _frame_rows(X, role)
+    if isinstance(X, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        X = X.to_numpy()
+    if isinstance(X, np.ndarray) and X.dtype.kind in "OU" and X.size:
+        first = X.flat[0]
+        if is_image(first) or _is_model(first) or np.iterable(first):
+            return X[:, 0].tolist() if X.shape[1:] == (1,) else X.tolist()
+    return list(X) if isinstance(X, tuple | Iterator) else X
+
+
+def _frame_rows(frame: pd.DataFrame, role: str) -> Any:
+    columns = {str(column).strip().lower(): column for column in frame.columns}
+    if role == "X" and "effect" in columns:
+        effects = frame[columns["effect"]].tolist()
+        if effects and not any(_is_map(effect) for effect in effects):
+            raise ValueError("The column 'effect' of X must hold paths, images or 1-D arrays.")
+        if "variance" in columns:
+            return list(zip(effects, frame[columns["variance"]].tolist(), strict=True))
+        for name in columns:
+            if re.fullmatch(r"variances|vars?|varcopes?|effect_variance", name):
+                raise ValueError(f"X has a column {columns[name]!r}: name it 'variance'.")
+        return effects
+    if len(frame) and any(is_image(cell) for cell in frame.iloc[0]):
+        if frame.shape[1] == 1:
+            return frame.iloc[:, 0].tolist()
+        raise ValueError(
+            f"A table given as {role} must be all numbers or, for X, have a column 'effect' and "
+            f"optionally 'variance'. Its columns are {list(frame.columns)[:10]}."
+        )
+    return frame
+
+
+def _is_map(item: Any) -> bool:
+    return is_image(item) or isinstance(item, np.ndarray | list | tuple | pd.Series)
+
+
+def _is_pair(item: Any) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.dtype.kind in "OU" and item.shape == (2,) and _is_map(item[0])
+    return isinstance(item, tuple | list) and len(item) == 2 and _is_map(item[0])
+
+
+def _split_pairs(X: Any) -> tuple[Any, list | None]:
+    if not isinstance(X, list) or not any(_is_pair(item) for item in X):
+        return X, None
+    for i, item in enumerate(X):
+        if not _is_pair(item) or not _is_map(item[1]):
+            raise ValueError(
+                f"X[{i}] lacks its effect or its variance map. Give both for every subject, or "
+                "effects alone."
+            )
+    return [pair[0] for pair in X], [pair[1] for pair in X]
+
+
+def _open(X: Any, role: str) -> Any:
+    if is_image(X):
+        return open_maps(X, role)
+    if isinstance(X, list):
+        if any(is_image(item) for item in X):
+            return [open_map(item, f"{role}[{i}]") for i, item in enumerate(X)]
+        _refuse_ragged_rows(X, role)
+    if role == "variances" and np.ndim(X) < 2:
+        raise ValueError("variances must hold one map per subject, in the same form as X.")
+    return check_array(
+        X,
+        dtype=np.float64,
+        order="C",
+        copy=True,
+        ensure_all_finite="allow-nan" if role == "X" else False,
+        input_name=role,
+    )
+
+
+def _refuse_ragged_rows(rows: list, role: str) -> None:
+    if not rows:
+        raise ValueError(f"{role} is an empty list. If it comes from a pattern, no file matched.")
+    for i, row in enumerate(rows):
+        if np.shape(row) != np.shape(rows[0]):
+            raise ValueError(
+                f"{role}[{i}] has shape {np.shape(row)}, but {role}[0] has {np.shape(rows[0])}."
+            )
+
+
+def _is_model(item: Any) -> bool:
+    return hasattr(item, "compute_contrast")
+
+
+def _holds_models(X: Any) -> bool:
+    if _is_model(X):
+        raise TypeError("X is a single model: give a list, with one FirstLevelModel per subject.")
+    return isinstance(X, list) and any(_is_model(item) for item in X)
+
+
+def _from_models(models: list, contrast: Any) -> Sources:
+    if contrast is None:
+        raise ValueError("X holds first-level models: say which effect with first_level_contrast.")
+    pairs = [_contrast_maps(model, contrast, f"X[{i}]") for i, model in enumerate(models)]
+    effects, variances = (list(maps) for maps in zip(*pairs, strict=True))
+    labels = [getattr(model, "subject_label", None) for model in models]
+    is_named = None not in labels and len(set(labels)) == len(labels)
+    subjects = [str(label) for label in labels] if is_named else _subject_names(effects)
+    return Sources(effects, variances, subjects)
+
+
+def _contrast_maps(model: Any, contrast: Any, role: str) -> tuple[Map, Map]:
+    """Put off computing a model's contrast until it is read, and keep none of it afterwards."""
+    if not _is_model(model) or getattr(model, "results_", None) is None:
+        raise ValueError(f"{role} is not a fitted FirstLevelModel.")
+    space = open_map(model.masker_.mask_img_, role).space
+    unread: dict[str, Any] = {}
+
+    def load(output: str) -> np.ndarray:
+        if output not in unread:
+            images = model.compute_contrast(contrast, stat_type="t", output_type="all")
+            unread.update({key: images[key] for key in ("effect_size", "effect_variance")})
+        return open_map(unread.pop(output), role).load()
+
+    name = f"contrast {contrast!r} of {role}"
+    return (
+        Map(name, space, lambda: load("effect_size")),
+        Map(f"the variance of {name}", space, lambda: load("effect_variance")),
+    )
+
+
+def _subject_names(effects: Any) -> list[str]:
+    """Name subjects by what tells their files apart, or else by their position from 0."""
+    paths = [item.path for item in effects if item.path] if isinstance(effects, list) else []
+    if len(paths) == len(effects):
+        stems = [re.sub(r"\.\w+(\.gz|\.bz2)?$", "", os.path.abspath(path)) for path in paths]
+        for depth in range(1, max((stem.count(os.sep) for stem in stems), default=0) + 1):
+            names = ["/".join(stem.split(os.sep)[-depth:]) for stem in stems]
+            if len(set(names)) == len(names):
+                return names
+    return [f"subject {i}" for i in range(len(effects))]
+
+
+def _refuse_second_variances(variances: Any) -> None:
+    if variances is not None:
+        raise ValueError("X already carries variances: leave out the argument variances.")
+
+
+def _refuse_other_order(index: Any, variances: Any) -> None:
+    if index is None or not isinstance(variances, pd.Series | pd.DataFrame):
+        return
+    if set(index) == set(variances.index) and list(index) != list(variances.index):
+        raise ValueError(
+            "X and variances index the same subjects in different orders. Pass "
+            "variances.loc[X.index], or a list if the rows already correspond."
+        )
+
+
+def _check_counts(sources: Sources, min_subjects: int) -> None:
+    effects, variances = sources.effects, sources.variances
+    if len(effects) < min_subjects:
+        raise ValueError(
+            f"At least {min_subjects} subjects are needed, but X has n_samples={len(effects)}."
+        )
+    if variances is None:
+        return
+    if len(variances) != len(effects):
+        raise ValueError(
+            f"There are {len(effects)} effect maps but {len(variances)} variance maps. Give one "
+            "of each per subject; (effect, variance) pairs stay together in cross-validation."
+        )
+    if sources.is_array != isinstance(variances, np.ndarray):
+        raise ValueError("X and variances must both be images or both be arrays.")
+    if sources.is_array and variances.shape != effects.shape:
+        raise ValueError(f"X has shape {effects.shape}, but variances has {variances.shape}.")

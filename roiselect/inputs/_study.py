@@ -1,0 +1,209 @@
+"""From ``X``, ``variances`` and ``mask`` to checked arrays."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from roiselect._parameters import check_choice, warn
+from roiselect.inputs._extraction import check_spaces, commonest_space, extract
+from roiselect.inputs._geometry import masked_space
+from roiselect.inputs._masks import Selection, select, smoothing_of
+from roiselect.inputs._missing import (
+    VARIANCE_KINDS,
+    convert_variances,
+    drop_background,
+    drop_constant_voxels,
+)
+from roiselect.inputs._screening import (
+    check_coverage,
+    check_mask_use,
+    warn_of_duplicates,
+    warn_of_units,
+)
+from roiselect.inputs._sources import Sources, gather
+
+
+@dataclass
+class Study:
+    """The subjects' maps as arrays, which belong to the study alone.
+
+    Attributes
+    ----------
+    effects : ndarray of shape (n_subjects, n_voxels)
+        NaN where missing.
+    variances : ndarray of shape (n_subjects, n_voxels) or None
+        Positive, and NaN exactly where the effects are.
+    masker : fitted NiftiMasker, SurfaceMasker or None
+        The geometry of the columns.
+    subjects : list of str
+    """
+
+    effects: np.ndarray
+    variances: np.ndarray | None
+    masker: Any
+    subjects: list[str]
+
+
+def read_study(
+    X: Any,
+    variances: Any = None,
+    *,
+    mask: Any = None,
+    first_level_contrast: Any = None,
+    variance_kind: str = "variance",
+    min_subjects: int = 2,
+) -> Study:
+    """Read and check the subjects that an estimator is fitted on.
+
+    Parameters
+    ----------
+    X : images, paths, pairs, DataFrame, first-level models or array
+        One effect map per subject.
+    variances : images, paths or array, optional
+    mask : image, path or masker, optional
+        For images, None keeps the voxels observed in half the subjects and in ``min_subjects``.
+        For an array, None keeps every column and reads 0 as a value.
+    first_level_contrast : str or array-like, optional
+        The contrast to compute where ``X`` holds first-level models.
+    variance_kind : {"variance", "standard_error", "t"}
+        What the variance maps hold.
+    min_subjects : int
+
+    Returns
+    -------
+    study : Study
+    """
+    sources = gather(X, variances, first_level_contrast, min_subjects)
+    _check_variance_settings(sources, mask, first_level_contrast, variance_kind)
+    if variance_kind != "variance" and sources.variances is None:
+        raise ValueError(f"variance_kind={variance_kind!r} is set, but no variances are given.")
+    if sources.is_array:
+        study = _study_of_array(sources, mask)
+    else:
+        min_count = max(math.ceil(len(sources.subjects) / 2), min_subjects)
+        study = _study_of_images(sources, mask, min_count)
+    names = sources.describe()
+    _mark_missing(study, variance_kind, names)
+    warn_of_duplicates(study.effects, names)
+    warn_of_units(study.effects, names)
+    if study.masker is not None and study.variances is None:
+        drop_constant_voxels(study.effects)
+    if mask is None and not sources.is_array:
+        study = _without_rare_voxels(study, min_count)
+    check_mask_use(study.effects, min_subjects)
+    return study
+
+
+def read_new_study(
+    X: Any,
+    variances: Any,
+    masker: Any,
+    n_voxels: int,
+    *,
+    first_level_contrast: Any = None,
+    variance_kind: str = "variance",
+    name: str = "the estimator",
+) -> Study:
+    """Read one or more subjects on the voxels of a fitted estimator.
+
+    Parameters
+    ----------
+    X, variances, first_level_contrast, variance_kind
+        As in :func:`read_study`.
+    masker : fitted masker or None
+        That of the training study.
+    n_voxels : int
+        The training study's number of columns.
+    name : str
+        What messages call the estimator.
+
+    Returns
+    -------
+    study : Study
+    """
+    sources = gather(X, variances, first_level_contrast, 1, needs_models=False)
+    _check_variance_settings(sources, masker, None, variance_kind)
+    if sources.is_array:
+        effects, variances = sources.effects, sources.variances
+        if effects.shape[1] != n_voxels:
+            raise ValueError(
+                f"X has {effects.shape[1]} features, but {name} is expecting {n_voxels} features "
+                "as input."
+            )
+    elif masker is None:
+        raise ValueError(f"X holds images, but {name} was fitted on an array without a mask.")
+    else:
+        resamples = getattr(masker, "target_affine", None) is not None
+        selection = Selection(*masked_space(masker), smoothing_of(masker), resamples)
+        if not resamples:
+            maps = sources.effects + (sources.variances or [])
+            check_spaces(maps, selection.space, f"{name} was fitted")
+        effects, variances, _ = extract(sources.effects, sources.variances, selection, 1)
+    study = Study(effects, variances, masker, sources.subjects)
+    _mark_missing(study, variance_kind, sources.describe())
+    return study
+
+
+def _check_variance_settings(sources: Sources, mask: Any, contrast: Any, kind: str) -> None:
+    check_choice("variance_kind", kind, VARIANCE_KINDS)
+    if contrast is not None and kind != "variance":
+        raise ValueError(f"First-level models give variances: variance_kind cannot be {kind!r}.")
+    if sources.variances is not None and smoothing_of(mask):
+        raise ValueError(
+            f"The masker has smoothing_fwhm={mask.smoothing_fwhm}, but the variance of a smoothed "
+            "effect cannot be had from variance maps. Smooth before the first-level fit instead."
+        )
+
+
+def _study_of_array(sources: Sources, mask: Any) -> Study:
+    if mask is None:
+        return Study(sources.effects, sources.variances, None, sources.subjects)
+    selection = select(mask, None)
+    n_voxels = np.count_nonzero(selection.inside)  # type: ignore[arg-type]
+    if sources.effects.shape[1] != n_voxels:
+        raise ValueError(
+            f"X has {sources.effects.shape[1]} columns, but the mask has {n_voxels} voxels. "
+            "Give the mask that the array was extracted with."
+        )
+    if selection.smoothing_fwhm:
+        warn("X is an array, so it is taken as the masker's output and is not smoothed again.")
+    return Study(sources.effects, sources.variances, selection.masker(), sources.subjects)
+
+
+def _study_of_images(sources: Sources, mask: Any, min_count: int) -> Study:
+    space = commonest_space(sources.effects)
+    if getattr(mask, "target_affine", None) is None:
+        check_spaces(sources.effects + (sources.variances or []), space, "the other maps are")
+    selection = select(mask, space)
+    effects, variances, selection = extract(
+        sources.effects, sources.variances, selection, min_count
+    )
+    return Study(effects, variances, selection.masker(), sources.subjects)
+
+
+def _mark_missing(study: Study, variance_kind: str, names: list[str]) -> None:
+    has_geometry = study.masker is not None
+    if has_geometry:
+        drop_background(study.effects, names)
+    check_coverage(study.effects, names, has_geometry=has_geometry)
+    if study.variances is not None:
+        convert_variances(study.effects, study.variances, variance_kind, names)
+
+
+def _without_rare_voxels(study: Study, min_count: int) -> Study:
+    """Take out of a mask found from the data the voxels that the checks have since emptied."""
+    keep = np.count_nonzero(~np.isnan(study.effects), axis=0) >= min_count
+    if keep.all():
+        return study
+    if not keep.any():
+        raise ValueError(f"No voxel has a usable value in {min_count} subjects.")
+    space, inside = masked_space(study.masker)
+    inside[inside.copy()] = keep
+    return replace(
+        study,
+        effects=study.effects.compress(keep, axis=1),
+        variances=None if study.variances is None else study.variances.compress(keep, axis=1),
+        masker=Selection(space, inside).masker(),
+    )
