@@ -1,1 +1,6 @@
 """Thresholds for a statistic map that need no error level."""
+
+from roiselect.thresholding._gamma_gaussian import GammaGaussianThreshold
+from roiselect.thresholding._random_threshold import RandomThreshold
+
+__all__ = ["GammaGaussianThreshold", "RandomThreshold"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._noise import Noise, gaussian_scores
+from roiselect.thresholding._noise import Noise, gaussian_scores
 
 _N_BLOCKS = 256
 

@@ -11,7 +11,7 @@ power between 1 and 2. At longer range, signal would pass for smoothness and hid
 import numpy as np
 from scipy import sparse, special, stats
 
-from ._noise import Noise, gaussian_scores
+from roiselect.thresholding._noise import Noise, gaussian_scores
 
 _MAX_OFFSET = 40
 _N_ORDERS = 8

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ._criterion import centre_sums, harmonic_numbers
-from ._noise import Noise, gaussian_scores
+from roiselect.thresholding._criterion import centre_sums, harmonic_numbers
+from roiselect.thresholding._noise import Noise, gaussian_scores
 
 _N_DRAWS = 3999
 SMALLEST_P = 1 / (_N_DRAWS + 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy import special, stats
 
 # Stands in where a tail probability underflows: no double is below exp(-745).
 _UNDERFLOW_SCORE = 750.0
@@ -42,10 +42,19 @@ class Noise:
 
 def gaussian_scores(standardised: np.ndarray) -> np.ndarray:
     """Return minus the log probability that a standard normal is larger in magnitude."""
-    return -np.log(2) - log_ndtr(-standardised)
+    return -np.log(2) - special.log_ndtr(-standardised)
 
 
 def root_mean_square(values: np.ndarray) -> float:
     """Estimate the standard deviation of centred noise, in any units, without overflow."""
     largest = np.abs(values).max()
     return float(largest * np.sqrt(np.mean((values / largest) ** 2)))
+
+
+def distance_to_null(values: np.ndarray, null: Any, two_sided: bool) -> float:
+    """Return the Kolmogorov distance to a frozen distribution; one-sided, of the parts above 0."""
+    values = values if two_sided else values[values > 0]
+    if not len(values):
+        return 1.0
+    tails = null.sf(values) / (1 if two_sided else null.sf(0))
+    return float(stats.ks_1samp(tails, stats.uniform.cdf, method="asymp").statistic)

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ._criterion import Criterion
+from roiselect.thresholding._criterion import Criterion
 
 _GRID_SIZE = 128
 _ZOOM_SIZE = 17
