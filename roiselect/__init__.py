@@ -1,5 +1,6 @@
 """Bayesian region selection and mixed-effects group analysis for fMRI."""
 
 from roiselect.thresholding import GammaGaussianThreshold, RandomThreshold
+from roiselect.voxelwise import MixedEffectsGroupModel
 
-__all__ = ["GammaGaussianThreshold", "RandomThreshold"]
+__all__ = ["GammaGaussianThreshold", "MixedEffectsGroupModel", "RandomThreshold"]

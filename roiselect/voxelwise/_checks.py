@@ -1,0 +1,116 @@
+"""What MixedEffectsGroupModel refuses or warns of, and why."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from roiselect._parameters import check_choice, check_flag, check_number, warn, warn_unused
+from roiselect._resampling import check_alpha_is_reachable
+from roiselect.inputs import Design, Study, is_surface
+from roiselect.voxelwise._corrections import BY_CLUSTER, BY_PERMUTATION, CORRECTIONS
+from roiselect.voxelwise._fit import VoxelFit
+
+if TYPE_CHECKING:
+    from roiselect.voxelwise._estimator import MixedEffectsGroupModel
+
+_MANY_DISCRETE_FITS = 5e6
+
+
+def check_parameters(model: "MixedEffectsGroupModel") -> None:
+    """Check what can be checked before any file is read."""
+    check_choice("method", model.method, ("reml", "ml", "ols", "nonparametric"))
+    check_choice("statistic", model.statistic, ("t", "likelihood_ratio"))
+    check_choice("correction", model.correction, CORRECTIONS)
+    check_choice("cluster_forming", model.cluster_forming, ("parametric", "permutation"))
+    check_flag("two_sided", model.two_sided)
+    check_number("alpha", model.alpha, low=0, high=1, strict=True)
+    check_number("n_perm", model.n_perm, low=1, integer=True)
+    check_number("cluster_forming_p", model.cluster_forming_p, low=0, high=0.5, strict=True)
+    if model.labels is not None and model.atlas is None:
+        raise ValueError("labels names the regions of an atlas; give atlas too.")
+    unused = [] if model.correction in BY_PERMUTATION else ["n_perm"]
+    unused += [] if model.correction in BY_CLUSTER else ["cluster_forming_p", "cluster_forming"]
+    warn_unused(model, unused, f"with correction={model.correction!r}")
+
+
+def check_study(model: "MixedEffectsGroupModel", study: Study, design: Design) -> None:
+    """Check that the settings suit these data, before any long work."""
+    n_subjects, n_columns = len(design.tested), 1 + design.nuisance.shape[1]
+    if n_subjects <= n_columns:
+        raise ValueError(
+            f"A design of rank {n_columns} needs at least {n_columns + 1} subjects; "
+            f"got {n_subjects}."
+        )
+    if model.method == "nonparametric":
+        _check_nonparametric(model, study, design)
+    if model.correction == "rft" and is_surface(study.masker):
+        raise ValueError(
+            "correction='rft' needs a voxel grid. On a surface, use 'max_t', 'cluster_size', "
+            "'cluster_mass' or 'tfce'."
+        )
+    if model.correction in BY_PERMUTATION:
+        check_alpha_is_reachable(
+            design.tested,
+            design.nuisance,
+            alpha=model.alpha,
+            n_perm=model.n_perm,
+            two_sided=model.two_sided,
+        )
+    if study.masker is None and model.correction in ("rft", "tfce", *BY_CLUSTER):
+        warn(
+            f"correction={model.correction!r} depends on which voxels are neighbours. With no "
+            "mask, the columns of X are taken to lie on a line; give mask= if they come from a "
+            "volume or a surface."
+        )
+
+
+def _check_nonparametric(model: "MixedEffectsGroupModel", study: Study, design: Design) -> None:
+    if design.nuisance.size or not np.allclose(design.tested, 1, rtol=0, atol=1e-12):
+        raise ValueError(
+            "method='nonparametric' estimates the distribution of one group, so it can only test "
+            "that group's mean. Use contrast=None, or method='reml' with this design."
+        )
+    if study.variances is None and model.statistic == "likelihood_ratio":
+        raise ValueError(
+            "method='nonparametric' needs variances for a likelihood ratio: without them the "
+            "fitted distribution is the sample itself. Give variances, or use statistic='t'."
+        )
+    n_fits = study.effects.shape[1] * min(model.n_perm, 2 ** len(design.tested))
+    if model.correction == "tfce" and study.variances is not None and n_fits > _MANY_DISCRETE_FITS:
+        warn(
+            f"TFCE refits the nonparametric model {n_fits:,} times, which can take hours. "
+            "'cluster_mass' or a smaller mask is much faster."
+        )
+
+
+def check_tested(fit: VoxelFit) -> None:
+    """Tell of the voxels that have no test."""
+    causes = {
+        "have too few subjects for the design": np.isnan(fit.standard_error),
+        "have no residual variation": fit.standard_error == 0,
+    }
+    counts = " and ".join(
+        f"{np.count_nonzero(where)} {cause}" for cause, where in causes.items() if where.any()
+    )
+    if not fit.tested.any():
+        raise ValueError(f"No voxel can be tested: of {len(fit.tested)} voxels, {counts}.")
+    if counts:
+        warn(f"Of {len(fit.tested)} voxels, {counts}. They are not tested: z is 0 and p is 1.")
+
+
+def check_weights(variances: np.ndarray, between_variance: np.ndarray, support: np.ndarray) -> None:
+    """Warn where parametric findings rest on a few precise subjects.
+
+    The effective number of subjects, (Σw)² / Σw², is Satterthwaite's degrees of freedom for a
+    weighted mean; Student's t assumes that all subjects count.
+    """
+    weights = 1 / (variances[:, support] + between_variance[support])
+    weights /= np.nansum(weights, axis=0)
+    effective_share = 1 / np.nansum(weights**2, axis=0) / np.sum(~np.isnan(weights), axis=0)
+    n_doubtful = np.count_nonzero(effective_share < 0.5)
+    if n_doubtful > 0.05 * len(effective_share):
+        warn(
+            f"In {n_doubtful} of the {len(effective_share)} significant voxels, a few subjects "
+            "with small variances carry most of the weight, which can make parametric p-values "
+            "far too small. Use a permutation test, such as correction='max_t' or 'tfce'."
+        )

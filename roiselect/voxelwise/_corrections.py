@@ -1,0 +1,151 @@
+"""From voxels' fits to corrected p-values and significant clusters, on any geometry."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from roiselect._resampling import Rearrangements
+from roiselect.voxelwise._fit import Model, VoxelFit
+from roiselect.voxelwise._graph import axis_edges, build_graph, find_clusters
+from roiselect.voxelwise._null_maps import NullMaps
+from roiselect.voxelwise._permutation import PermutationTest
+from roiselect.voxelwise._random_field import count_resels, estimate_fwhm, expected_peaks
+from roiselect.voxelwise._student import CommonScale, height_of
+
+BY_CLUSTER = ("cluster_size", "cluster_mass")
+BY_PERMUTATION = ("max_t", *BY_CLUSTER, "tfce")
+CORRECTIONS = ("none", "bonferroni", "fdr", "rft", *BY_PERMUTATION)
+
+
+class Layout(NamedTuple):
+    """Which voxels are neighbours."""
+
+    edges: np.ndarray  # (n_edges, 2)
+    grid: np.ndarray | None  # the 3-D mask; None on a mesh
+    voxel_size: np.ndarray | None
+
+
+class Outcome(NamedTuple):
+    """A correction's result, on all voxels."""
+
+    p_corrected: np.ndarray
+    labels: np.ndarray | None = None  # where the test was on clusters
+    threshold: float | None = None
+    tfce: np.ndarray | None = None
+    fwhm: np.ndarray | None = None
+
+
+@dataclass
+class Family:
+    """The tested voxels of one fit, as a family of hypotheses."""
+
+    effects: np.ndarray
+    variances: np.ndarray | None
+    design: np.ndarray
+    model: Model
+    fit: VoxelFit
+    layout: Layout
+    two_sided: bool
+    voxels: np.ndarray = field(init=False)
+    dof: int = field(init=False)
+    heights: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.voxels = np.flatnonzero(self.fit.tested)
+        scale = CommonScale.of(self.fit.dof[self.voxels])
+        self.dof = scale.dof
+        self.heights = self._spread(scale.convert(self.fit.t[self.voxels]), 0.0)
+
+    def correct_parametric(self, correction: str, p_values: np.ndarray) -> Outcome:
+        """Correct the p-values of all voxels by a rule that needs no permutation."""
+        p_values, fwhm = p_values[self.voxels], None
+        if correction == "none":
+            corrected = p_values
+        elif correction == "fdr":
+            corrected = false_discovery_control(p_values)
+        else:
+            corrected = np.minimum(p_values * len(p_values), 1)
+        if correction == "rft":
+            expected, fwhm = self._expected_peaks()
+            corrected = np.minimum(corrected, np.maximum(expected, p_values))
+        return Outcome(self._spread(corrected, 1.0), fwhm=fwhm)
+
+    def correct_by_permutation(
+        self,
+        correction: str,
+        draws: Rearrangements,
+        forming_p: float,
+        pooled: bool,
+        **parallel: Any,
+    ) -> Outcome:
+        """Run a permutation test; with ``pooled``, clusters form at a quantile of the draws."""
+        self._reorder(by_height=correction == "max_t")
+        effects = self.effects.take(self.voxels, axis=1)
+        variances = None if self.variances is None else self.variances.take(self.voxels, axis=1)
+        maps = NullMaps(
+            effects, variances, self.design, self.fit.dof[self.voxels], self.model, draws
+        )
+        test = PermutationTest(maps, self.two_sided, **parallel)
+        if correction == "max_t":
+            return Outcome(self._spread(test.max_t(), 1.0))
+        graph = build_graph(self.layout.edges, self.voxels, len(self.heights))
+        if correction == "tfce":
+            enhanced, p_values = test.tfce(graph, 1.0 if self.layout.grid is None else 0.5)
+            return Outcome(self._spread(p_values, 1.0), tfce=self._spread(enhanced, 0.0))
+        if pooled:
+            threshold = test.pooled_threshold(forming_p)
+        else:
+            threshold = height_of(forming_p, self.dof, self.two_sided)
+        labels, p_values = test.clusters(graph, threshold, correction == "cluster_mass")
+        return Outcome(self._spread(p_values, 1.0), self._spread(labels, 0), threshold)
+
+    def label_support(self, outcome: Outcome, support: np.ndarray) -> np.ndarray:
+        """Label the clusters that were tested, or else the connected parts of the support."""
+        if outcome.labels is not None:
+            return outcome.labels * support
+        voxels = np.flatnonzero(support)
+        graph = build_graph(self.layout.edges, voxels, len(support))
+        labels = np.zeros(len(support), dtype=np.int32)
+        labels[voxels] = find_clusters(self.heights[voxels], -1.0, True, graph)[0]
+        return labels
+
+    def _reorder(self, by_height: bool) -> None:
+        """Lay the voxels out for speed alone.
+
+        Stepping down reads them by height, and tiles with no missing value take a shorter route.
+        """
+        if by_height:
+            heights = self.heights[self.voxels]
+            self.voxels = self.voxels[np.argsort(np.abs(heights) if self.two_sided else heights)]
+        incomplete = self.fit.n_subjects[self.voxels] < len(self.effects)
+        self.voxels = self.voxels[np.argsort(incomplete, kind="stable")]
+
+    def _expected_peaks(self) -> tuple[np.ndarray, np.ndarray]:
+        grid, dof = self.layout.grid, self.dof
+        assert grid is not None
+        if dof < 4:
+            raise ValueError(
+                f"correction='rft' needs at least 4 degrees of freedom; this study has {dof}. "
+                "Use 'bonferroni' or 'max_t'."
+            )
+        mask = grid.copy()
+        mask[grid] = self.fit.tested
+        tested = self.voxels
+        residuals = (
+            self.effects.take(tested, axis=1) - self.design @ self.fit.coefficients[:, tested]
+        )
+        if self.variances is not None:
+            residuals /= np.sqrt(self.variances[:, tested] + self.fit.between_variance[tested])
+        fwhm = estimate_fwhm(np.nan_to_num(residuals, copy=False), axis_edges(mask), dof)
+        heights = self.heights[self.voxels]
+        # A field too rough to measure gets a tiny FWHM, which leaves it to Bonferroni's bound.
+        resels = count_resels(mask, np.maximum(fwhm, 1e-3))
+        expected = expected_peaks(np.abs(heights) if self.two_sided else heights, dof, resels)
+        return expected * (1 + self.two_sided), fwhm * self.layout.voxel_size
+
+    def _spread(self, values: np.ndarray, fill: float) -> np.ndarray:
+        everywhere = np.full(len(self.fit.tested), fill, dtype=values.dtype)
+        everywhere[self.voxels] = values
+        return everywhere

@@ -1,0 +1,336 @@
+"""The voxelwise estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import check_random_state
+
+from roiselect import inputs
+from roiselect._base import GroupEstimator, records_warnings
+from roiselect._resampling import draw_rearrangements, rank_subjects
+from roiselect.voxelwise import _checks, _prediction, _table
+from roiselect.voxelwise._corrections import BY_PERMUTATION, Family, Layout, Outcome
+from roiselect.voxelwise._fit import Model, VoxelFit, fit_in_parallel
+from roiselect.voxelwise._graph import axis_edges
+from roiselect.voxelwise._student import tail_and_z
+
+
+class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstimator):
+    """Test a group effect in each voxel, weighting subjects by their first-level variances.
+
+    Parameters
+    ----------
+    mask : image, path or masker, optional
+        The voxels or vertices to analyse, and the geometry of an array ``X``. By default, those
+        that enough subjects cover.
+    method : {"reml", "ml", "ols", "nonparametric"}, default="reml"
+        Restricted or plain maximum likelihood; least squares, which ignores the variances; or
+        maximum likelihood over all distributions of the subjects' effects (one group only).
+    statistic : {"t", "likelihood_ratio"}, default="t"
+        The effect over its standard error, or the signed root of twice the log likelihood ratio.
+        The ratio compares plain likelihoods, also with ``method="reml"``.
+    contrast : None, "y", str or array-like, default=None
+        None tests the mean; "y" the effect of ``y`` (two groups, or a covariate); otherwise a
+        column name, expression or vector of ``design_matrix``.
+    two_sided : bool, default=True
+        If False, test for positive effects only.
+    alpha : float, default=0.05
+        The corrected p-value up to which a voxel is in ``support_``.
+    correction : str, default="fdr"
+        "none", "bonferroni", "fdr" (Benjamini-Hochberg) or "rft" (random-field peak level); or,
+        by permutation, "max_t" (step-down), "cluster_size", "cluster_mass" or "tfce".
+    n_perm : int, default=1000
+        Random permutations or sign flips. If there are no more than this, all are used.
+    cluster_forming_p : float, default=0.001
+        Uncorrected p-value below which voxels form clusters; two-sided if the test is.
+    cluster_forming : {"parametric", "permutation"}, default="parametric"
+        Take that threshold from Student's t, or from the pooled voxels of all permutations.
+    atlas : image, path, Bunch, masker or array of shape (n_voxels,), optional
+        Names the clusters' regions. It does not affect the test.
+    labels : list, dict, DataFrame or path, optional
+        Names of the atlas's regions.
+    first_level_contrast : str or array-like, optional
+        The contrast to compute when ``X`` holds fitted first-level models.
+    variance_kind : str, default="variance"
+        What the variance maps hold: "variance", "standard_error" or "t".
+    random_state : int or RandomState, optional
+        Seeds the permutations.
+    n_jobs : int, optional
+        Parallel jobs. It does not change the result.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    effect_, standard_error_, between_variance_ : ndarray of shape (n_voxels,)
+        The contrast's estimate, its standard error and the between-subject variance (σ²); NaN
+        where too few subjects cover the voxel. With a known geometry, every array over voxels
+        has an image, such as ``effect_img_``.
+    stat_, z_, p_, p_corrected_ : ndarray of shape (n_voxels,)
+        The statistic, its normal score, its parametric p-value and its corrected one.
+    support_, tested_ : bool ndarray of shape (n_voxels,)
+        The significant voxels; those that have a test at all (elsewhere z is 0 and p is 1).
+    n_subjects_, degrees_of_freedom_ : int ndarray of shape (n_voxels,)
+        Subjects that cover the voxel; that number less the rank of their design.
+    clusters_ : DataFrame
+        The significant clusters, indexed from 1: the peak's ``x``, ``y``, ``z`` in mm,
+        ``peak_stat``, ``peak_z`` and ``peak_index``; ``size`` in voxels, ``mass`` and
+        ``p_corrected``; with an atlas, ``peak_region`` and ``regions``.
+    cluster_labels_ : int ndarray of shape (n_voxels,)
+        Each voxel's row of ``clusters_``, or 0.
+    cluster_regions_ : DataFrame
+        With an atlas, a row for each ``cluster`` and ``region`` that meet: ``name``,
+        ``n_voxels``, ``share_of_region`` and ``share_of_cluster``.
+    n_permutations_ : int
+        Permutation tests only: the draws used, the observed one included.
+    cluster_threshold_ : float
+        Cluster tests only: the t that formed the clusters.
+    tfce_ : ndarray of shape (n_voxels,)
+        TFCE only: the signed enhanced statistic.
+    fwhm_ : ndarray of shape (3,)
+        Random fields only: the noise's smoothness along the grid's axes, in mm.
+    masker_ : masker or None
+        The fitted mask; arrays follow its voxel order.
+    """
+
+    __metadata_request__fit = {"design_matrix": True}
+    __metadata_request__transform = {"design_matrix": True}
+    __metadata_request__predict = {"design_matrix": True}
+    __metadata_request__score = {"design_matrix": True}
+
+    between_variance_: np.ndarray
+    support_: np.ndarray
+    tested_: np.ndarray
+    p_: np.ndarray
+    z_: np.ndarray
+
+    def __init__(
+        self,
+        *,
+        mask: Any = None,
+        method: str = "reml",
+        statistic: str = "t",
+        contrast: Any = None,
+        two_sided: bool = True,
+        alpha: float = 0.05,
+        correction: str = "fdr",
+        n_perm: int = 1000,
+        cluster_forming_p: float = 0.001,
+        cluster_forming: str = "parametric",
+        atlas: Any = None,
+        labels: Any = None,
+        first_level_contrast: Any = None,
+        variance_kind: str = "variance",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.mask = mask
+        self.method = method
+        self.statistic = statistic
+        self.contrast = contrast
+        self.two_sided = two_sided
+        self.alpha = alpha
+        self.correction = correction
+        self.n_perm = n_perm
+        self.cluster_forming_p = cluster_forming_p
+        self.cluster_forming = cluster_forming
+        self.atlas = atlas
+        self.labels = labels
+        self.first_level_contrast = first_level_contrast
+        self.variance_kind = variance_kind
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @records_warnings
+    def fit(
+        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+    ) -> Self:
+        """Estimate and test the contrast in each voxel.
+
+        Parameters
+        ----------
+        X : images, paths, (effect, variance) pairs, DataFrame or array (n_subjects, n_voxels)
+            One effect map per subject.
+        y : array-like of shape (n_subjects,), optional
+            Groups or a covariate, for ``contrast="y"``.
+        variances : like X, optional
+            First-level variances; 0 if absent.
+        design_matrix : DataFrame, array or path, optional
+            One row per subject.
+
+        Returns
+        -------
+        self : MixedEffectsGroupModel
+        """
+        _checks.check_parameters(self)
+        rng = check_random_state(self.random_state)
+        study = self._read_training(X, variances)
+        design = inputs.read_design(self.contrast, y, design_matrix, study.subjects)
+        _checks.check_study(self, study, design)
+        atlas = None
+        if self.atlas is not None:
+            atlas = inputs.read_atlas(self.atlas, self.labels, self.masker_, self.n_features_in_)
+
+        matrix = np.column_stack([design.nuisance, design.tested])
+        known = None if self.method == "ols" else study.variances
+        model = Model(self.method, self.statistic)
+        fit = fit_in_parallel(study.effects, known, matrix, model, self.n_jobs, self.verbose)
+        _checks.check_tested(fit)
+        self._keep_estimates(fit)
+        self._coding_ = design.coding
+        deficient = np.flatnonzero(fit.n_subjects - fit.dof < matrix.shape[1])
+        self._undetermined_ = _prediction.undetermined_directions(matrix, study.effects, deficient)
+
+        family = Family(study.effects, known, matrix, model, fit, self._layout(), self.two_sided)
+        self._keep_findings(family, self._correct(family, design, rng), atlas)
+        if known is not None and self.correction not in BY_PERMUTATION:
+            _checks.check_weights(known, fit.between_variance, self.support_)
+        return self
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+    ) -> np.ndarray:
+        """Fit, then shrink the same subjects' effects. Takes the arguments of `fit`."""
+        subjects = {"variances": variances, "design_matrix": design_matrix}
+        return self.fit(X, y, **subjects).transform(X, y, **subjects)
+
+    def transform(
+        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+    ) -> np.ndarray:
+        """Estimate each subject's true effects. Takes the arguments of `fit`.
+
+        Returns
+        -------
+        shrunken : ndarray of shape (n_subjects, n_voxels)
+            The noisier a value, the nearer it moves to its fitted mean. Without variances, or
+            with ``method="ols"``, nothing moves. Missing values stay NaN.
+        """
+        study = self._read_new(X, variances)
+        if study.variances is None or not self._weighted_:
+            return study.effects.copy()
+        if len(self._atoms_):
+            distribution = self._atoms_, self._masses_
+            return _prediction.discrete_posterior(study.effects, study.variances, *distribution)[0]
+        means = self._means(study, y, design_matrix)
+        return _prediction.gaussian_posterior_mean(
+            study.effects, study.variances, means, self.between_variance_
+        )
+
+    def predict(
+        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+    ) -> np.ndarray:
+        """Give each subject's fitted mean. Takes the arguments of `fit`.
+
+        Returns
+        -------
+        means : ndarray of shape (n_subjects, n_voxels)
+            NaN where the training subjects that cover a voxel do not determine the mean.
+        """
+        return self._means(self._read_new(X, variances), y, design_matrix)
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        variances: Any = None,
+        design_matrix: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """Give the log likelihood of held-out subjects. Takes the arguments of `fit`.
+
+        Returns
+        -------
+        score : float
+            Each subject's mean over the tested voxels that it covers, averaged over subjects
+            with the weights ``sample_weight``.
+        """
+        study = self._read_new(X, variances, scoring=True)
+        known = study.variances if self._weighted_ else None
+        if known is not None and len(self._atoms_):
+            distribution = self._atoms_, self._masses_
+            densities = _prediction.discrete_posterior(study.effects, known, *distribution)[1]
+        else:
+            means = self._means(study, y, design_matrix)
+            variance = self.between_variance_ + (0 if known is None else known)
+            densities = _prediction.gaussian_log_density(study.effects, means, variance)
+        densities = densities[:, self.tested_]
+        unscored = np.isnan(densities).all(axis=1)
+        if unscored.any():
+            raise ValueError(f"{study.subjects[unscored.argmax()]} covers no tested voxel.")
+        return float(np.average(np.nanmean(densities, axis=1), weights=sample_weight))
+
+    def _means(self, study: inputs.Study, y: Any, design_matrix: Any) -> np.ndarray:
+        rows = inputs.design_rows(self.contrast, y, design_matrix, study.subjects, self._coding_)
+        tested_last = np.roll(rows, -1, axis=1)
+        return _prediction.fitted_means(tested_last, self._coefficients_, self._undetermined_)
+
+    def _layout(self) -> Layout:
+        if inputs.is_surface(self.masker_):
+            return Layout(inputs.mesh_edges(self.masker_), None, None)
+        grid, affine = inputs.volume_grid(self.masker_, self.n_features_in_)
+        return Layout(np.vstack(axis_edges(grid)), grid, np.linalg.norm(affine[:3, :3], axis=0))
+
+    def _correct(self, family: Family, design: inputs.Design, rng: Any) -> Outcome:
+        if self.correction not in BY_PERMUTATION:
+            return family.correct_parametric(self.correction, self.p_)
+        ranking = rank_subjects(family.effects)
+        draws = draw_rearrangements(design.tested, design.nuisance, self.n_perm, rng, ranking)
+        self.n_permutations_ = len(draws)
+        return family.correct_by_permutation(
+            self.correction,
+            draws,
+            self.cluster_forming_p,
+            pooled=self.cluster_forming == "permutation",
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+
+    def _set_p_map(self, name: str, p_values: np.ndarray) -> None:
+        """Keep a map whose image is 1 outside the mask, where 0 would read as significant."""
+        setattr(self, f"{name}_", p_values)
+        if self.masker_ is not None:
+            setattr(self, f"{name}_img_", inputs.to_image(p_values, self.masker_, fill=1))
+
+    def _keep_estimates(self, fit: VoxelFit) -> None:
+        self._weighted_ = self.has_variances_ and self.method != "ols"
+        self._coefficients_, self._atoms_, self._masses_ = fit.coefficients, fit.atoms, fit.masses
+        tail, z = tail_and_z(fit.t, np.maximum(fit.dof, 1))
+        p_values = 2 * tail if self.two_sided else np.where(z > 0, tail, 1 - tail)
+        self._set_map("effect", np.where(fit.estimable, fit.coefficients[-1], np.nan))
+        self._set_map("standard_error", fit.standard_error)
+        self._set_map("between_variance", fit.between_variance)
+        self._set_map("stat", fit.stat)
+        self._set_map("z", z)
+        self._set_p_map("p", np.where(fit.tested, p_values, 1.0))
+        self._set_map("tested", fit.tested)
+        self._set_map("n_subjects", fit.n_subjects)
+        self._set_map("degrees_of_freedom", fit.dof)
+
+    def _keep_findings(self, family: Family, outcome: Outcome, atlas: Any) -> None:
+        support = outcome.p_corrected <= self.alpha
+        self._set_p_map("p_corrected", outcome.p_corrected)
+        self._set_map("support", support)
+        if outcome.tfce is not None:
+            self._set_map("tfce", outcome.tfce)
+        if outcome.threshold is not None:
+            self.cluster_threshold_ = outcome.threshold
+        if outcome.fwhm is not None:
+            self.fwhm_ = outcome.fwhm
+
+        voxels = pd.DataFrame(inputs.coordinates(self.masker_, len(support)), columns=list("xyz"))
+        voxels = voxels.assign(
+            peak_stat=family.fit.stat, peak_z=self.z_, p_corrected=outcome.p_corrected
+        )
+        labels, self.clusters_ = _table.tabulate_clusters(
+            family.label_support(outcome, support), family.heights, outcome.threshold or 0.0, voxels
+        )
+        self._set_map("cluster_labels", labels)
+        if atlas is not None:
+            regions = atlas.labels, atlas.names
+            self.cluster_regions_ = _table.overlap_regions(labels, *regions)
+            self.clusters_ = _table.name_regions(self.clusters_, self.cluster_regions_, *regions)

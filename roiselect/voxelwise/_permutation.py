@@ -1,0 +1,171 @@
+"""Family-wise p-values by permutation: max-T, cluster size, cluster mass and TFCE."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from numba import njit
+from tqdm.auto import tqdm
+
+from roiselect._parallel import parallel_stream
+from roiselect._resampling import step_down_p
+from roiselect.voxelwise._graph import Graph, enhance, find_clusters
+from roiselect.voxelwise._null_maps import NullMaps
+from roiselect.voxelwise._student import height_of, squash, unsquash
+
+_BATCH = 64  # draws per matrix product; fixed, so that rounding does not depend on n_jobs
+_N_REFITTED = 100  # voxels of a null map, on average, in which a mixed model is fitted exactly
+_N_BINS = 2**14
+
+# Adds what one map contributes to an array of counts.
+Counter = Callable[[np.ndarray, np.ndarray], None]
+
+
+@dataclass
+class PermutationTest:
+    """Counts the draws that reach what was observed. Only counts outlive a batch of draws."""
+
+    maps: NullMaps
+    two_sided: bool
+    n_jobs: int | None
+    verbose: int
+
+    def max_t(self) -> np.ndarray:
+        """Return each voxel's step-down p-value."""
+        cutoff = self._cutoff()
+        heights = self._observed(cutoff)
+        observed = np.abs(heights) if self.two_sided else heights
+        order = np.argsort(observed, kind="stable").astype(np.uint32)
+        bars = self._less_rounding(observed, observed >= cutoff)
+        counter = partial(_count_step_down, order, bars[order], self.two_sided)
+        counts = np.empty(len(order), dtype=np.int64)
+        counts[order] = 1 + self._count(counter, len(order), cutoff)
+        return step_down_p(observed, counts, len(self.maps.draws))
+
+    def clusters(
+        self, graph: Graph, threshold: float, by_mass: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each voxel's cluster label, and its cluster's p-value (1 outside clusters)."""
+        cutoff = self._cutoff(threshold)
+        labels, sizes, masses = find_clusters(
+            self._observed(cutoff), threshold, self.two_sided, graph
+        )
+        score = partial(_cluster_scores, threshold, self.two_sided, graph, by_mass)
+        bars = self._less_rounding(masses if by_mass else sizes)
+        p_values = self._against_maximum(bars, score, cutoff)
+        return labels, np.append(1.0, p_values)[labels]
+
+    def tfce(self, graph: Graph, extent_power: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each voxel's signed enhanced height, and its p-value."""
+        # Every height counts here, and the Gaussian screen is no likeness of the discrete model.
+        cutoff = 0.0 if self.maps.model.method == "nonparametric" else self._cutoff()
+        score = partial(enhance, two_sided=self.two_sided, graph=graph, extent_power=extent_power)
+        heights = self._observed(cutoff)
+        observed = score(heights)
+        bars = self._less_rounding(observed, cutoff <= 0)
+        return np.sign(heights) * observed, self._against_maximum(bars, score, cutoff)
+
+    def pooled_threshold(self, p_value: float) -> float:
+        """Return the least height that at most this share of all draws' voxels exceeds."""
+        cutoff = self._cutoff(height_of(p_value, self.maps.scale.dof, self.two_sided))
+        counter = partial(_count_heights, self.two_sided)
+        counts = self._count(counter, _N_BINS, cutoff, "Threshold")
+        counter(self._observed(cutoff), counts)
+        above = 1 - np.cumsum(counts) / counts.sum()
+        edge = min(np.argmax(above <= p_value) + 1, _N_BINS - 0.5)
+        return float(unsquash(np.asarray(edge / _N_BINS)))
+
+    def _cutoff(self, threshold: float = np.inf) -> float:
+        """Return the screened height from which voxels are fitted exactly."""
+        share = _N_REFITTED / len(self.maps.dof)
+        if share >= 1:
+            return -np.inf
+        margin = 0.7 if self.maps.model.method == "nonparametric" else 0.93
+        return min(height_of(share, self.maps.scale.dof, self.two_sided), margin * threshold)
+
+    def _observed(self, cutoff: float) -> np.ndarray:
+        return next(self.maps.heights(slice(0, 1), cutoff, self.two_sided))
+
+    def _less_rounding(self, observed: np.ndarray, refitted: Any = True) -> np.ndarray:
+        """Lower the bar, so that a draw that mirrors the observed one ties with it."""
+        tolerance = 1e-10 if self.maps.variances is None else np.where(refitted, 1e-7, 1e-4)
+        return observed - tolerance * (1 + np.abs(observed))
+
+    def _against_maximum(
+        self, bars: np.ndarray, score: Callable[[np.ndarray], np.ndarray], cutoff: float
+    ) -> np.ndarray:
+        if not len(bars):
+            return np.empty(0)
+        bars, places = np.unique(bars, return_inverse=True)
+        counts = self._count(partial(_count_maximum, score, bars), len(bars), cutoff)
+        return (1 + np.cumsum(counts[::-1])[::-1][places]) / len(self.maps.draws)
+
+    def _count(
+        self, counter: Counter, size: int, cutoff: float, description: str = "Permutations"
+    ) -> np.ndarray:
+        """Add up the counts of every draw but the first."""
+        starts = np.arange(1, len(self.maps.draws), _BATCH)
+        shares = np.array_split(starts, min(len(starts), 32 * effective_n_jobs(self.n_jobs)))
+        tasks = [(self.maps, share, cutoff, self.two_sided, counter, size) for share in shares]
+        results = parallel_stream(_count_batches, tasks, n_jobs=self.n_jobs)
+        counts = np.zeros(size, dtype=np.int64)
+        for result in tqdm(results, total=len(tasks), desc=description, disable=not self.verbose):
+            counts += result
+        return counts
+
+
+def _count_batches(
+    maps: NullMaps,
+    starts: Iterable[int],
+    cutoff: float,
+    two_sided: bool,
+    counter: Counter,
+    size: int,
+) -> np.ndarray:
+    counts = np.zeros(size, dtype=np.int64)
+    for start in starts:
+        for heights in maps.heights(slice(start, start + _BATCH), cutoff, two_sided):
+            counter(heights, counts)
+    return counts
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _count_step_down(
+    ascending: np.ndarray,
+    bars: np.ndarray,
+    two_sided: bool,
+    heights: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    largest = -1e300
+    for place in range(len(ascending)):
+        height = heights[ascending[place]]
+        largest = max(largest, abs(height) if two_sided else height)
+        counts[place] += largest >= bars[place]
+
+
+def _count_maximum(
+    score: Callable[[np.ndarray], np.ndarray],
+    bars: np.ndarray,
+    heights: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Count the map at the highest bar that its largest score reaches."""
+    reached = np.searchsorted(bars, score(heights).max(initial=0), side="right")
+    if reached:
+        counts[reached - 1] += 1
+
+
+def _cluster_scores(
+    threshold: float, two_sided: bool, graph: Graph, by_mass: bool, heights: np.ndarray
+) -> np.ndarray:
+    _, sizes, masses = find_clusters(heights, threshold, two_sided, graph)
+    return masses if by_mass else sizes
+
+
+def _count_heights(two_sided: bool, heights: np.ndarray, counts: np.ndarray) -> None:
+    magnitudes = np.abs(heights) if two_sided else np.maximum(heights, 0)
+    counts += np.bincount((squash(magnitudes) * _N_BINS).astype(int), minlength=_N_BINS)

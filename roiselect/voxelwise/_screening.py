@@ -1,0 +1,185 @@
+"""The statistic of many rearranged designs at once, by matrix products.
+
+Least squares is exact. A mixed model is evaluated at a few between-subject variances per voxel,
+the *nodes*, and interpolated at the best one.
+"""
+
+import numpy as np
+from numba import njit
+
+N_NODES = 8
+_FINEST_STEP = 0.4  # between the highest nodes, in the logarithm of the variance
+
+
+def least_squares_t(
+    residuals: np.ndarray, designs: np.ndarray, dof: np.ndarray, out: np.ndarray, start: int
+) -> None:
+    """Write t for (n_columns, n_draws, n_subjects) orthonormal designs in ``out[:, start:]``."""
+    total = np.einsum("iv,iv->v", residuals, residuals)
+    if np.isnan(total).any():
+        missing = np.isnan(residuals)
+        residuals = np.where(missing, 0.0, residuals)
+        total = np.einsum("iv,iv->v", residuals, residuals)
+        score, explained, _ = _project(designs, 1.0 - missing, residuals)
+    else:
+        score, explained = designs[-1] @ residuals, np.zeros((1, residuals.shape[1]))
+        for column in designs[:-1]:
+            explained = explained + np.square(_collapse(column) @ residuals)
+    _studentise(score, explained, total, dof.astype(float), out, start)
+
+
+def place_nodes(variances: np.ndarray, null_variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Return (N_NODES, n_voxels) variances, from a little above the null model's down to 0.
+
+    An effect can only explain variance away, so most draws have their optimum near the top.
+    """
+    lowest = np.nanmin(variances, axis=0)
+    typical = 1 / np.nanmean(1 / (null_variance + variances), axis=0)
+    span = np.log1p((null_variance + (0.3 + 2 / dof) * typical) / lowest)
+    share = np.linspace(0, 1, N_NODES)[:, None]
+    even = np.minimum(span, _FINEST_STEP * (N_NODES - 1))
+    return lowest * np.expm1(span - even * share - (span - even) * share**3)
+
+
+def mixed_statistic(
+    residuals: np.ndarray,
+    variances: np.ndarray,
+    nodes: np.ndarray,
+    designs: np.ndarray,
+    restricted: bool,
+    by_ratio: bool,
+) -> np.ndarray:
+    """Return (n_draws, n_voxels) Wald statistics or signed likelihood ratios."""
+    n_subjects, n_voxels = residuals.shape
+    # Single precision is twice as fast, and enough unless one subject can dwarf the others.
+    dtype = np.float32 if np.nanmin(variances / nodes[0]) > 1e-4 else np.float64
+    weights, weighted = np.empty((2, n_subjects, N_NODES, n_voxels), dtype=dtype)
+    deviance = _weigh(residuals, variances, nodes, weights, weighted).astype(dtype)
+    score, explained, pivots = _project(
+        designs.astype(dtype), weights.reshape(n_subjects, -1), weighted.reshape(n_subjects, -1)
+    )
+    deviance = deviance.reshape(1, -1) - explained
+    if restricted and not by_ratio:
+        for pivot in pivots:
+            deviance = deviance + np.log(pivot, dtype=np.float32)
+    score, deviance = (array.reshape(-1, N_NODES, n_voxels) for array in (score, deviance))
+    deepest = 0.5 + n_subjects * _FINEST_STEP**2 / 8
+    fitted, wald = _lowest(score, deviance, dtype(1), deepest)
+    if not by_ratio:
+        return wald
+    gain = _lowest(score[: len(deviance)], deviance, dtype(0), deepest)[0] - fitted
+    return np.copysign(np.sqrt(np.maximum(gain, 0)), wald)
+
+
+def _collapse(rows: np.ndarray) -> np.ndarray:
+    """Keep one row if no draw changes it, as with products of flipped signs; it broadcasts."""
+    return rows[:1] if (rows == rows[0]).all() else rows
+
+
+def _project(
+    designs: np.ndarray, weights: np.ndarray, weighted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Eliminate the columns in turn from the weighted normal equations of every draw.
+
+    Returns the last coefficient over its standard error, the sum of squares that the other
+    columns explain, and the pivots. A column that a draw leaves dependent explains nothing.
+    """
+    last = len(designs) - 1
+    moments = [_collapse(column) @ weighted for column in designs[:-1]] + [designs[-1] @ weighted]
+    gram = {
+        (j, k): _collapse(designs[j] * designs[k]) @ weights
+        for j in range(last + 1)
+        for k in range(j, last + 1)
+    }
+    floor = 100 * np.finfo(weights.dtype).eps * weights.mean(axis=0)
+    explained, pivots = np.zeros_like(weights[:1]), []
+    for j in range(last + 1):
+        pivots.append(np.maximum(gram[j, j], floor))
+        inverse = (pivots[j] > floor) / pivots[j]
+        for k in range(j + 1, last + 1):
+            slope = gram[j, k] * inverse
+            moments[k] = moments[k] - slope * moments[j]
+            for m in range(k, last + 1):
+                gram[k, m] = gram[k, m] - slope * gram[j, m]
+        if j < last:
+            explained = explained + moments[j] ** 2 * inverse
+    moments[last] *= np.sqrt(inverse)
+    return moments[last], explained, pivots
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _studentise(
+    score: np.ndarray,
+    explained: np.ndarray,
+    total: np.ndarray,
+    dof: np.ndarray,
+    out: np.ndarray,
+    start: int,
+) -> None:
+    for draw in range(len(score)):
+        row, other = score[draw], explained[min(draw, len(explained) - 1)]
+        t = out[draw, start:]
+        for v in range(len(total)):
+            left = max(total[v] - other[v] - row[v] ** 2, 1e-14 * total[v] + 1e-300)
+            t[v] = row[v] * np.sqrt(dof[v] / left)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _weigh(
+    residuals: np.ndarray,
+    variances: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    weighted: np.ndarray,
+) -> np.ndarray:
+    """Fill the weights and weighted residuals; return each node's deviance with no regressor."""
+    n_subjects, n_nodes, n_voxels = weights.shape
+    deviance, product = np.zeros((n_nodes, n_voxels)), np.ones((n_nodes, n_voxels))
+    for i in range(n_subjects):
+        for k in range(n_nodes):
+            for v in range(n_voxels):
+                seen = not np.isnan(residuals[i, v])
+                value = residuals[i, v] if seen else 0.0
+                variance = nodes[k, v] + variances[i, v] if seen else 1.0
+                weights[i, k, v] = weight = seen / variance
+                weighted[i, k, v] = weight * value
+                deviance[k, v] += weight * value * value
+                product[k, v] *= variance
+            if i % 14 == 13 or i == n_subjects - 1:  # few logarithms, and no overflow
+                for v in range(n_voxels):
+                    deviance[k, v] += np.log(product[k, v])
+                    product[k, v] = 1.0
+    return deviance
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _lowest(
+    score: np.ndarray, deviance: np.ndarray, use: float, deepest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least of deviance - use * score ** 2 between the nodes, and the score there.
+
+    A parabola through the best node and its neighbours may dip by ``deepest`` at most. No branch
+    or index depends on the data, so that the loop over voxels vectorises.
+    """
+    n_draws, _, n_voxels = score.shape
+    least, found = np.empty((n_draws, n_voxels)), np.empty((n_draws, n_voxels))
+    for draw in range(n_draws):
+        a, d = score[draw], deviance[min(draw, len(deviance) - 1)]
+        for v in range(n_voxels):
+            a0, a1, a2 = a[0, v], a[1, v], a[2, v]
+            d0, d1, d2 = d[0, v] - use * a0**2, d[1, v] - use * a1**2, d[2, v] - use * a2**2
+            best, before, middle = min(d0, d1), d1, d2
+            for k in range(3, N_NODES):
+                after = d[k, v] - use * a[k, v] ** 2
+                candidate = min(middle, after) if k == N_NODES - 1 else middle
+                better, best = candidate < best, min(candidate, best)
+                left, centre, right = a[k - 2, v], a[k - 1, v], a[k, v]
+                a0, d0 = left if better else a0, before if better else d0
+                a1, d1 = centre if better else a1, middle if better else d1
+                a2, d2 = right if better else a2, after if better else d2
+                before, middle = middle, after
+            slope, curvature = (d2 - d0) / 2, d0 - 2 * d1 + d2
+            step = min(max(-slope / max(curvature, 1e-30), -1.0), 1.0)
+            least[draw, v] = max(d1 + step * (slope + step * curvature / 2), best - deepest)
+            found[draw, v] = a1 + step * ((a2 - a0) + step * (a0 - 2 * a1 + a2)) / 2
+    return least, found
