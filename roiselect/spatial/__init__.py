@@ -1,0 +1,5 @@
+"""A group template that allows for each subject's misregistration."""
+
+from roiselect.spatial._estimator import SpatialUncertaintyTemplate
+
+__all__ = ["SpatialUncertaintyTemplate"]

@@ -1,0 +1,348 @@
+"""The estimator: a template of a group's maps, with a displacement field for each subject."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from tqdm.auto import tqdm
+
+from roiselect._base import GroupEstimator, records_warnings
+from roiselect._caching import cache_key, remember
+from roiselect._parameters import check_choice, check_number, warn
+from roiselect.inputs import Study, is_surface, volume_grid
+from roiselect.spatial._grid import Grid, Layout, make_layout
+from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects
+from roiselect.spatial._scoring import mean_log_density, predict_held_out
+from roiselect.spatial._smoothness import first_guess
+from roiselect.spatial._template import estimate_template
+from roiselect.spatial._warps import invert, read_at
+
+METHODS = ("map",)
+MIN_SUBJECTS_TO_MATCH = 3
+
+
+class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEstimator):
+    """The mean effect map of a group, allowing for each subject's misregistration.
+
+    Each map is the template, moved by a smooth random displacement field, plus noise. The fields
+    and their size are estimated from the maps themselves.
+
+    Parameters
+    ----------
+    mask : image, path or NiftiMasker, optional
+        The voxels to use; by default those observed in half the subjects. It also gives an array
+        its geometry: without one, the columns are a line of 1 mm voxels.
+    smoothness : float or "auto", default=12.0
+        Width in mm of the fields' Gaussian kernel (ω). "auto" picks the width with the best
+        evidence, and takes several times as long.
+    displacement_std : float or "auto", default="auto"
+        Standard deviation in mm of the displacements along each axis (σ_S). 0 turns them off, and
+        so does "auto" if the maps show no misregistration.
+    method : {"map"}, default="map"
+        "map" finds the most probable fields.
+    matching : {"magnitude", "signed"}, default="magnitude"
+        What is lined up. Fields from magnitudes stay exactly the same when a subject's sign flips,
+        so sign-flip tests of the aligned maps remain valid. Signed values also tell neighbouring
+        positive and negative effects apart, but they line up noise: do not test what they align.
+    max_iter : int, default=30
+        Largest number of rounds on each grid, coarse or fine.
+    tol : float, default=0.05
+        The rounds stop when the fields (root mean square) and σ_S change by less than this share
+        of σ_S.
+    first_level_contrast : str or array-like, optional
+        The contrast to compute where `X` holds fitted first-level models.
+    variance_kind : {"variance", "standard_error", "t"}, default="variance"
+        What the variance maps hold.
+    memory : str, Path or joblib.Memory, optional
+        Where to keep fits, so that the same maps and settings are fitted only once.
+    random_state : int, RandomState or None, default=None
+        Seed of the methods that sample; "map" always gives the same result.
+    n_jobs : int, optional
+        Number of parallel jobs; up to eight are used. The result does not depend on it.
+    verbose : int, default=0
+        Above 0, show a progress bar.
+
+    Attributes
+    ----------
+    template_ : ndarray of shape (n_voxels,)
+        Posterior mean of the group's effect (μ); NaN where no subject was observed. As an image,
+        ``template_img_``.
+    unaligned_template_ : ndarray of shape (n_voxels,)
+        The same without displacements; as an image, ``unaligned_template_img_``.
+    displacements_ : float32 ndarray of shape (n_subjects, n_voxels, 3)
+        In mm along the world axes, from a subject's voxel to its place in the template. They never
+        fold, and fade to 0 where the maps have nothing to match.
+    displacement_std_, smoothness_ : float
+        σ_S and ω, in mm.
+    between_subject_std_ : float
+        What is left between subjects after alignment, beyond the first-level variances (σ).
+    n_iter_ : int
+        Number of rounds, on all grids together.
+    masker_ : NiftiMasker or None
+    subjects_ : list of str
+    n_features_in_ : int
+    warnings_ : list of str
+
+    Examples
+    --------
+    >>> from roiselect import SpatialUncertaintyTemplate
+    >>> from roiselect.simulation import make_disc
+    >>> study = make_disc(random_state=0)
+    >>> model = SpatialUncertaintyTemplate(mask=study.mask)
+    >>> model.fit(study.effects, variances=study.variances).displacements_.shape
+    (30, 576, 3)
+    """
+
+    def __init__(
+        self,
+        *,
+        mask: Any = None,
+        smoothness: float | str = 12.0,
+        displacement_std: float | str = "auto",
+        method: str = "map",
+        matching: str = "magnitude",
+        max_iter: int = 30,
+        tol: float = 0.05,
+        first_level_contrast: Any = None,
+        variance_kind: str = "variance",
+        memory: Any = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.mask = mask
+        self.smoothness = smoothness
+        self.displacement_std = displacement_std
+        self.method = method
+        self.matching = matching
+        self.max_iter = max_iter
+        self.tol = tol
+        self.first_level_contrast = first_level_contrast
+        self.variance_kind = variance_kind
+        self.memory = memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @records_warnings
+    def fit(
+        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+    ) -> "SpatialUncertaintyTemplate":
+        """Estimate the template and every subject's displacements.
+
+        Parameters
+        ----------
+        X : images, paths, pairs, DataFrame, first-level models or array
+            One effect map per subject.
+        y : ignored
+        variances : like `X`, optional
+            First-level variance maps.
+        design_matrix : None
+            The template is that of one group, so a design is refused.
+
+        Returns
+        -------
+        self : SpatialUncertaintyTemplate
+        """
+        self._check_parameters(design_matrix)
+        study = self._read_training(X, variances)
+        layout = self._layout()
+        self._check_geometry(layout.grid)
+        key = cache_key(self.memory, "template", self, study.effects, study.variances)
+        results = remember(self.memory, key, lambda: self._estimate(study, layout))
+        for name, value in results.pop("maps").items():
+            self._set_map(name, layout.to_columns(value))
+        vars(self).update(results)
+        return self
+
+    def _estimate(self, study: Study, layout: Layout) -> dict[str, Any]:
+        """Return the fitted attributes; under "maps", those over the grid's voxels."""
+        order = canonical_order(study.effects)
+        effects, variances = _on_grid(study, layout, order)
+        model, places, n_rounds = self._fit_fields(effects, variances, layout.grid)
+        template = unaligned = estimate_template(effects, variances, None, layout.grid, self.n_jobs)
+        displacements = np.zeros((*effects.shape, 3), dtype=np.float32)
+        if places is not None:
+            template = estimate_template(effects, variances, places, layout.grid, self.n_jobs)
+            for subject, subject_places in zip(order, places, strict=True):
+                displacements[subject] = layout.to_displacements(subject_places)
+        return {
+            "maps": {"template": template.mean, "unaligned_template": unaligned.mean},
+            "displacements_": displacements,
+            "displacement_std_": model["std"],
+            "smoothness_": model["smoothness"],
+            "between_subject_std_": template.between_variance**0.5,
+            "n_iter_": n_rounds,
+            "_error_variance_": template.error_variance,
+            "_model_": model,
+        }
+
+    def _fit_fields(
+        self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid
+    ) -> tuple[dict[str, Any], np.ndarray | None, int]:
+        smoothness, std = _number_or_none(self.smoothness), _number_or_none(self.displacement_std)
+        if std != 0 and len(effects) < MIN_SUBJECTS_TO_MATCH:
+            warn(f"Displacements need {MIN_SUBJECTS_TO_MATCH} subjects, so none were estimated.")
+            std = 0
+        if std == 0 or not grid.extent.any():
+            return {"std": 0.0, "smoothness": smoothness or first_guess(grid)}, None, 1
+        with tqdm(desc="Displacements", unit=" rounds", disable=not self.verbose) as bar:
+            model, state, places = fit_fields(
+                effects,
+                variances,
+                grid,
+                matching=self.matching,
+                smoothness=smoothness,
+                std=std,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                n_jobs=self.n_jobs,
+                on_round=bar.update,
+            )
+        if state.change > self.tol:
+            warn(
+                f"The displacements had not converged after max_iter={self.max_iter} rounds: they "
+                f"still changed by {state.change:.2g} of their standard deviation, and tol is "
+                f"{self.tol:g}. Raise max_iter, or give a smaller displacement_std or a larger "
+                "smoothness.",
+                ConvergenceWarning,
+            )
+        return model, places, state.n_rounds
+
+    def estimate_displacements(self, X: Any, *, variances: Any = None) -> np.ndarray:
+        """Match subjects to the fitted template, each on its own.
+
+        A subject that `fit` has seen gets its row of ``displacements_``.
+
+        Parameters
+        ----------
+        X : images, paths, pairs, DataFrame, first-level models or array
+        variances : like `X`, optional
+
+        Returns
+        -------
+        displacements : float32 ndarray of shape (n_subjects, n_voxels, 3)
+            As in ``displacements_``.
+        """
+        layout, _, places = self._place(X, variances)
+        return np.stack([layout.to_displacements(subject) for subject in places])
+
+    def transform(self, X: Any, *, variances: Any = None) -> np.ndarray:
+        """Align each subject's map to the template, by trilinear interpolation.
+
+        Parameters
+        ----------
+        X : images, paths, pairs, DataFrame, first-level models or array
+        variances : like `X`, optional
+
+        Returns
+        -------
+        aligned : ndarray of shape (n_subjects, n_voxels)
+            NaN where the subject's value is missing. Where it would come from outside the mask,
+            the nearest one inside stands in.
+        """
+        layout, effects, places = self._place(X, variances)
+        if self._model_["std"]:
+            for effect, subject in zip(effects, places, strict=True):
+                effect[:] = read_at(layout.grid, effect, invert(layout.grid, subject))
+        return layout.to_columns(effects)
+
+    def fit_transform(self, X: Any, y: Any = None, *, variances: Any = None) -> np.ndarray:
+        """Call `fit`, then `transform`, with the same maps and variances."""
+        return self.fit(X, y, variances=variances).transform(X, variances=variances)
+
+    def predict(self, X: Any, *, variances: Any = None) -> np.ndarray:
+        """Warp the template to each subject.
+
+        Parameters
+        ----------
+        X : images, paths, pairs, DataFrame, first-level models or array
+        variances : like `X`, optional
+
+        Returns
+        -------
+        expected : ndarray of shape (n_subjects, n_voxels)
+        """
+        layout, _, places = self._place(X, variances)
+        template = layout.to_grid(self.template_)
+        return layout.to_columns(np.stack([read_at(layout.grid, template, at) for at in places]))
+
+    def score(
+        self, X: Any, y: Any = None, *, variances: Any = None, sample_weight: Any = None
+    ) -> float:
+        """Return the log predictive density of held-out subjects, per voxel.
+
+        Each voxel is predicted through a field that was fitted without it and its neighbours, so
+        freer fields score higher only if they are closer to the truth.
+
+        Parameters
+        ----------
+        X : images, paths, pairs, DataFrame, first-level models or array
+        y : ignored
+        variances : like `X`, optional
+            Needed if `fit` had them.
+        sample_weight : array-like of shape (n_subjects,), optional
+
+        Returns
+        -------
+        score : float
+        """
+        study, layout = self._read_new(X, variances, scoring=True), self._layout()
+        effects, variances = _on_grid(study, layout)
+        if not self.has_variances_:
+            variances = None  # between_subject_std_ already holds the first-level noise
+        template = layout.to_grid(self.template_)
+        expected = predict_held_out(
+            effects, variances, template, layout.grid, self._model_, self.n_jobs
+        )
+        spread = self.between_subject_std_**2 + self._error_variance_
+        total = spread if variances is None else spread + variances
+        return float(np.average(mean_log_density(effects - expected, total), weights=sample_weight))
+
+    def _place(self, X: Any, variances: Any) -> tuple[Layout, np.ndarray, np.ndarray]:
+        study, layout = self._read_new(X, variances), self._layout()
+        effects, variances = _on_grid(study, layout)
+        variances = variances if self.has_variances_ else None
+        places = place_subjects(effects, variances, layout.grid, self._model_, self.n_jobs)
+        return layout, effects, places
+
+    def _layout(self) -> Layout:
+        if is_surface(self.masker_):
+            raise ValueError(
+                "SpatialUncertaintyTemplate needs volumes: displacements on a surface mesh are not "
+                "supported. For a mean map on a surface, use MixedEffectsGroupModel."
+            )
+        return make_layout(*volume_grid(self.masker_, self.n_features_in_))
+
+    def _check_parameters(self, design_matrix: Any) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("matching", self.matching, ("magnitude", "signed"))
+        check_number("smoothness", self.smoothness, low=0, strict=True, also=["auto"])
+        check_number("displacement_std", self.displacement_std, low=0, also=["auto"])
+        check_number("max_iter", self.max_iter, low=1, integer=True)
+        check_number("tol", self.tol, low=0)
+        if design_matrix is not None:
+            raise ValueError(
+                "SpatialUncertaintyTemplate estimates the mean of one group and takes no "
+                "design_matrix. Give the design to the estimator that follows it."
+            )
+
+    def _check_geometry(self, grid: Grid) -> None:
+        smoothness = _number_or_none(self.smoothness)
+        if smoothness and self.displacement_std != 0 and smoothness < grid.voxel_size:
+            raise ValueError(
+                f"smoothness={smoothness:g} mm is less than a voxel ({grid.voxel_size:g} mm), so "
+                "the fields could not be smooth. It is in mm: three or four voxels is usual."
+            )
+
+
+def _number_or_none(setting: float | str) -> float | None:
+    return None if isinstance(setting, str) else float(setting)
+
+
+def _on_grid(
+    study: Study, layout: Layout, order: Any = slice(None)
+) -> tuple[np.ndarray, np.ndarray | None]:
+    variances = None if study.variances is None else layout.to_grid(study.variances[order])
+    return layout.to_grid(study.effects[order]), variances

@@ -1,0 +1,118 @@
+"""What is matched: the maps or their magnitudes, freed of units and of slow noise.
+
+With ``matching="magnitude"`` nothing here, and so nothing downstream, sees a sign.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from roiselect.spatial._grid import Grid
+from roiselect.spatial._separable import blur
+
+MEAN_MAGNITUDE = float(np.sqrt(2 / np.pi))  # of a standard normal variable
+MEDIAN_SQUARE = 0.455
+SLOW_NOISE_WIDTH = 1.5  # voxels
+SAMPLE_SIZE = 200_000  # values that suffice to estimate one number
+
+
+class Features(NamedTuple):
+    """Values to match and their relative precisions, 0 where missing; float32 (..., n_voxels)."""
+
+    values: np.ndarray
+    precisions: np.ndarray
+
+
+def sample_voxels(shape: tuple[int, ...]) -> np.ndarray:
+    """Choose columns of a study, the same ones for a given shape."""
+    count = min(shape[1], max(SAMPLE_SIZE // shape[0], 2000))
+    return np.sort(np.random.default_rng(0).choice(shape[1], count, replace=False))
+
+
+def make_recipe(
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, matching: str
+) -> dict[str, Any]:
+    """Learn from the training maps the few numbers that `make_features` needs."""
+    sizes = np.array([np.nanmean(np.abs(effect)) for effect in effects])
+    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    recipe = {"matching": matching, "unit": unit, "floor": 1.0, "high_pass": 0.0}
+    if variances is not None:
+        columns = sample_voxels(effects.shape)
+        recipe["floor"] = _variance_floor(
+            (effects[:, columns] / unit) ** 2, variances[:, columns] / unit**2
+        )
+    some = np.unique(np.linspace(0, len(effects) - 1, 12).astype(int))
+    features = [
+        make_features(effects[i], None if variances is None else variances[i], grid, recipe)
+        for i in some
+    ]
+    recipe["high_pass"] = _high_pass_strength(stack(features), grid)
+    # Six digits hide the rounding that a change of units brings.
+    return recipe | {name: float(f"{recipe[name]:.6g}") for name in ("floor", "high_pass")}
+
+
+def make_features(
+    effect: np.ndarray, variance: np.ndarray | None, grid: Grid, recipe: dict[str, Any]
+) -> Features:
+    """Prepare one subject's map, in which NaN is missing."""
+    seen = ~np.isnan(effect)
+    values = np.where(seen, effect / recipe["unit"], 0).astype(np.float32)
+    noise = np.ones_like(values)
+    if variance is not None:
+        total = np.where(seen, variance / recipe["unit"] ** 2, 0) + recipe["floor"]
+        noise = np.sqrt(total).clip(1e-3, 1e6).astype(np.float32)
+    magnitudes = np.abs(values)
+    level = np.sum(magnitudes / noise) / max(np.count_nonzero(seen), 1) / MEAN_MAGNITUDE
+    # A map that is nearly all zeros must not outweigh the others.
+    noise *= np.float32(max(level, 0.25))
+    precisions = seen / noise**2
+    if recipe["matching"] == "magnitude":
+        values = magnitudes - MEAN_MAGNITUDE * noise
+    if recipe["high_pass"]:
+        volumes = grid.to_volume(np.stack([precisions * values, precisions]))
+        sums, totals = grid.to_voxels(blur(volumes, SLOW_NOISE_WIDTH))
+        values -= recipe["high_pass"] * sums / np.maximum(totals, 1e-20)
+    return Features(values * seen, precisions)
+
+
+def stack(features: list[Features]) -> Features:
+    return Features(*(np.stack(part) for part in zip(*features, strict=True)))
+
+
+def pool(features: Features, blocks: np.ndarray) -> Features:
+    """Average subjects' features over the blocks of `Grid.pooled`."""
+    sums, totals = (
+        np.array([np.bincount(blocks, row) for row in rows], dtype=np.float32)
+        for rows in (features.values * features.precisions, features.precisions)
+    )
+    return Features(sums / np.maximum(totals, 1e-20), totals)
+
+
+def _variance_floor(squares: np.ndarray, variances: np.ndarray) -> float:
+    """What must be added to the first-level variances to explain the typical squared effect."""
+    seen = ~np.isnan(squares)
+    if not seen.any():
+        return 1.0
+    excess = np.median(squares[seen] / MEDIAN_SQUARE - variances[seen])
+    return float(max(excess, 0.1 * np.median(variances[seen])))
+
+
+def _high_pass_strength(features: Features, grid: Grid) -> float:
+    """The share of the local mean to take away for slow noise to be as weak as fast noise.
+
+    It is 0 for independent voxels. Correlations come from signs, so that neither outliers nor
+    displaced activations weigh on them.
+    """
+    values, precisions = features
+    mean = np.sum(values * precisions, axis=0) / np.maximum(precisions.sum(axis=0), 1e-20)
+    deviations = np.where(precisions > 0, values - mean, np.nan)
+    signs = np.nan_to_num(np.sign(deviations - np.nanmedian(deviations[:, ::7])))
+    signs = grid.to_volume(signs.astype(np.int8))
+    slow_power = 1.0
+    for axis in np.flatnonzero(grid.extent):
+        rows = np.moveaxis(signs, axis + 1, 0)
+        products = (rows[lag:] * rows[:-lag] for lag in (1, 2, 3))
+        agreements = [p.sum(dtype=np.int64) / max(np.count_nonzero(p), 1) for p in products]
+        slow_power *= max(1 + 2 * np.sin(np.pi / 2 * np.array(agreements)).sum(), 1)
+    strength = 1 - slow_power**-0.5
+    return float(strength) if strength > 0.2 else 0.0

@@ -1,0 +1,137 @@
+"""Compiled trilinear interpolation and its adjoint.
+
+A *place* is a position in a grid's box, in voxels; one outside the box counts as on its edge.
+All volumes are C-contiguous.
+"""
+
+import numba
+import numpy as np
+
+from roiselect.spatial._grid import Grid
+
+# Indices are unsigned throughout, which spares numba its test for negative ones.
+_ZERO, _ONE = np.uint64(0), np.uint64(1)
+
+compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+
+@compiled
+def _locate_on_axis(position: float, size: int, stride: int) -> tuple:
+    position = min(max(position, np.float32(0)), np.float32(size - 1))
+    index = min(np.uint64(np.int32(position)), np.uint64(size - 1))
+    step = np.uint64(stride) if index + _ONE < np.uint64(size) else _ZERO
+    return index * np.uint64(stride), step, position - np.floor(position)
+
+
+@compiled
+def locate(x: float, y: float, z: float, shape: tuple) -> tuple:
+    """Return a place's cell: its first corner, the steps to the others, and the fractions."""
+    start_x, step_x, along_x = _locate_on_axis(x, shape[0], shape[1] * shape[2])
+    start_y, step_y, along_y = _locate_on_axis(y, shape[1], shape[2])
+    start_z, step_z, along_z = _locate_on_axis(z, shape[2], 1)
+    return start_x + start_y + start_z, step_x, step_y, step_z, along_x, along_y, along_z
+
+
+@compiled
+def _between(low: float, high: float, fraction: float) -> float:
+    return low + fraction * (high - low)
+
+
+@compiled
+def read(flat: np.ndarray, offset: int, cell: tuple) -> float:
+    """Interpolate, in a cell from `locate`, the volume that starts at `offset` in `flat`."""
+    start, dx, dy, dz, x, y, z = cell
+    a = start + np.uint64(offset)
+    b = a + dx
+    near = _between(
+        _between(flat[a], flat[a + dz], z), _between(flat[a + dy], flat[a + dy + dz], z), y
+    )
+    far = _between(
+        _between(flat[b], flat[b + dz], z), _between(flat[b + dy], flat[b + dy + dz], z), y
+    )
+    return _between(near, far, x)
+
+
+@compiled
+def _share(flat: np.ndarray, index: int, step: int, fraction: float, value: float) -> None:
+    upper = fraction * value
+    flat[index] += value - upper
+    flat[index + step] += upper
+
+
+@compiled
+def spread(flat: np.ndarray, offset: int, cell: tuple, value: float) -> None:
+    """The adjoint of `read`: share `value` among the cell's corners."""
+    start, dx, dy, dz, x, y, z = cell
+    a = start + np.uint64(offset)
+    far = x * value
+    near = value - far
+    _share(flat, a, dz, z, near - y * near)
+    _share(flat, a + dy, dz, z, y * near)
+    _share(flat, a + dx, dz, z, far - y * far)
+    _share(flat, a + dx + dy, dz, z, y * far)
+
+
+@compiled
+def interpolate(volumes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Read `volumes` (n, x, y, z) at `places` (n_places, 3); return (n, n_places)."""
+    flat, shape, size = volumes.reshape(-1), volumes.shape[1:], volumes[0].size
+    values = np.empty((len(volumes), len(places)), dtype=volumes.dtype)
+    for v in range(len(places)):
+        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
+        for n in range(len(volumes)):
+            values[n, v] = read(flat, n * size, cell)
+    return values
+
+
+@compiled
+def splat(volumes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """The adjoint of `interpolate`: add `values` (n, n_places) to `volumes` (n, x, y, z)."""
+    flat, shape, size = volumes.reshape(-1), volumes.shape[1:], volumes[0].size
+    for v in range(len(places)):
+        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
+        for n in range(len(volumes)):
+            spread(flat, n * size, cell, values[n, v])
+
+
+@compiled
+def mismatch(
+    template: np.ndarray, places: np.ndarray, values: np.ndarray, precisions: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return ½ Σ precisions (values − template(places))², and its exact gradient by `places`."""
+    flat, shape = template.reshape(-1), template.shape
+    energy, gradient = 0.0, np.zeros_like(places)
+    low, high = np.float32(0), np.float32(1)
+    for v in range(len(places)):
+        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
+        residual = read(flat, 0, cell) - values[v]
+        pull = precisions[v] * residual
+        energy += 0.5 * pull * residual
+        corners, (x, y, z) = cell[:4], cell[4:]
+        slopes = (
+            read(flat, 0, (*corners, high, y, z)) - read(flat, 0, (*corners, low, y, z)),
+            read(flat, 0, (*corners, x, high, z)) - read(flat, 0, (*corners, x, low, z)),
+            read(flat, 0, (*corners, x, y, high)) - read(flat, 0, (*corners, x, y, low)),
+        )
+        for axis in range(3):
+            if places[v, axis] >= 0:
+                gradient[v, axis] = pull * slopes[axis]
+    return energy, gradient
+
+
+def displace(grid: Grid, field: np.ndarray) -> np.ndarray:
+    """Return the places (n_voxels, 3) to which a `field` (3, x, y, z) in mm sends the mask."""
+    per_mm = ((grid.extent > 0) / grid.spacing).astype(field.dtype)
+    return _displace(field.reshape(3, -1), grid.flat, grid.voxels, per_mm)
+
+
+@compiled
+def _displace(
+    field: np.ndarray, flat: np.ndarray, voxels: np.ndarray, per_mm: np.ndarray
+) -> np.ndarray:
+    places = np.empty(voxels.shape, dtype=field.dtype)
+    for v in range(len(voxels)):
+        index = np.uint64(flat[v])
+        for axis in range(3):
+            places[v, axis] = np.float32(voxels[v, axis]) + field[axis, index] * per_mm[axis]
+    return places

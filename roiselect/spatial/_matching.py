@@ -1,0 +1,156 @@
+"""Fields for a study and for new subjects: the whole of ``method="map"``, on arrays.
+
+The *model* is a plain dict: ``recipe``, ``smoothness``, ``std``, ``stages``, ``correction``, and
+``known``, the weights of the training subjects by a digest of their features.
+"""
+
+import hashlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from roiselect._parallel import parallel_map
+from roiselect.spatial._basis import FieldBasis
+from roiselect.spatial._features import Features, make_features, make_recipe, stack
+from roiselect.spatial._grid import Grid
+from roiselect.spatial._registration import (
+    N_FOLDS,
+    STEP,
+    Registration,
+    make_level,
+    match_subjects,
+    register,
+    shorten_steps,
+    split_subjects,
+)
+from roiselect.spatial._smoothness import best_smoothness, first_guess
+from roiselect.spatial._warps import final_places, size_correction, sum_jacobians
+
+STEPS_PER_STAGE, LAST_STEPS = 2, 5
+BATCH = 5  # new subjects in one task
+
+
+def canonical_order(effects: np.ndarray) -> np.ndarray:
+    """Order the subjects by what they hold, so that each fold gets weak maps and strong ones."""
+    sizes = [np.nanmean(np.abs(effect)) for effect in effects]
+    ranked = np.argsort(sizes, kind="stable")
+    order = np.empty_like(ranked)
+    parts = sorted(split_subjects(len(effects)), key=lambda part: part.start - part.stop)
+    for first, part in enumerate(parts):
+        order[part] = ranked[first :: min(N_FOLDS, len(effects))]
+    return order
+
+
+def fit_fields(
+    effects: np.ndarray,
+    variances: np.ndarray | None,
+    grid: Grid,
+    *,
+    matching: str,
+    smoothness: float | None,
+    std: float | None,
+    max_iter: int,
+    tol: float,
+    n_jobs: int | None,
+    on_round: Callable[[], Any],
+) -> tuple[dict[str, Any], Registration, np.ndarray | None]:
+    """Estimate the fields of subjects in `canonical_order`; None stands for "auto".
+
+    Return the model, the last state of the rounds, and the places (n_subjects, n_voxels, 3), which
+    are None if nothing moves.
+    """
+    recipe = make_recipe(effects, variances, grid, matching)
+    parts = split_subjects(len(effects))
+    tasks = [(effects[part], _take(variances, part), grid, recipe) for part in parts]
+    folds = parallel_map(_prepare, tasks, n_jobs=n_jobs)
+    run = partial(register, folds, grid, std=std, max_iter=max_iter, tol=tol, n_jobs=n_jobs)
+    state = run(smoothness or first_guess(grid), on_round=on_round)
+    tried = {state.smoothness}
+    while smoothness is None and state.std:
+        width = best_smoothness(state, folds, grid, std is not None, n_jobs)
+        if width in tried:
+            break
+        tried.add(width)
+        state = run(width, on_round=on_round)
+
+    model = {"recipe": recipe, "smoothness": state.smoothness, "std": state.std}
+    if not state.std:
+        return model, state, None
+    basis = FieldBasis(grid, state.smoothness)
+    tasks = [(grid, basis, state.weights[part]) for part in parts]
+    sums = np.sum(parallel_map(sum_jacobians, tasks, n_jobs=n_jobs), axis=0)
+    digests = parallel_map(_digests, [(fold,) for fold in folds], n_jobs=n_jobs)
+    model["known"] = dict(zip(sum(digests, []), state.weights.copy(), strict=True))
+    model |= {"stages": state.stages, "correction": size_correction(grid, sums)}
+    tasks = [(grid, model, state.weights[part]) for part in parts]
+    return model, state, np.concatenate(parallel_map(_places, tasks, n_jobs=n_jobs))
+
+
+def place_subjects(
+    effects: np.ndarray,
+    variances: np.ndarray | None,
+    grid: Grid,
+    model: dict[str, Any],
+    n_jobs: int | None,
+) -> np.ndarray:
+    """Return the places (n_subjects, n_voxels, 3) of subjects, each matched on its own."""
+    if not model["std"]:
+        return np.tile(grid.voxels.astype(np.float32), (len(effects), 1, 1))
+    parts = [slice(start, start + BATCH) for start in range(0, len(effects), BATCH)]
+    tasks = [(effects[part], _take(variances, part), grid, model) for part in parts]
+    return np.concatenate(parallel_map(_place_batch, tasks, n_jobs=n_jobs))
+
+
+def _place_batch(
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, model: dict[str, Any]
+) -> np.ndarray:
+    features = _prepare(effects, variances, grid, model["recipe"])
+    # A training subject is part of the template, and would be matched to its own noise.
+    weights = [model["known"].get(digest) for digest in _digests(features)]
+    new = [i for i, known in enumerate(weights) if known is None]
+    if new:
+        matched = _follow_stages(Features(*(part[new] for part in features)), grid, model)
+        for i, subject in zip(new, matched, strict=True):
+            weights[i] = subject
+    return _places(grid, model, np.stack(weights))
+
+
+def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.ndarray:
+    """Match to ever sharper templates, as the training subjects were; return the weights."""
+    shape = FieldBasis(grid, model["smoothness"]).shape
+    means = np.zeros((len(features.values), 2, 3, *shape), dtype=np.float32)
+    pooling = None
+    for stage in model["stages"]:
+        if not np.array_equal(pooling, stage["pooling"]):
+            pooling = stage["pooling"]
+            level, to_level = make_level(grid, pooling, model["smoothness"])
+            pooled = to_level(features)
+        steps, last_move = np.full(len(means), STEP, dtype=np.float32), 0 * means[:, 0]
+        reference = level, stage["template"], stage["factor"]
+        for _ in range(LAST_STEPS if stage is model["stages"][-1] else STEPS_PER_STAGE):
+            move = match_subjects(*reference, pooled, means, model["std"], 0)[0][:, 0] - means[:, 0]
+            steps, last_move = shorten_steps(steps, move, last_move), move
+            means[:, 0] += steps.reshape(-1, 1, 1, 1, 1) * move
+    return means[:, 0]
+
+
+def _prepare(
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, recipe: dict[str, Any]
+) -> Features:
+    rows = enumerate(effects)
+    return stack([make_features(effect, _take(variances, i), grid, recipe) for i, effect in rows])
+
+
+def _places(grid: Grid, model: dict[str, Any], weights: np.ndarray) -> np.ndarray:
+    basis = FieldBasis(grid, model["smoothness"])
+    return np.stack([final_places(grid, basis, row, model["correction"]) for row in weights])
+
+
+def _digests(features: Features) -> list[str]:
+    return [hashlib.sha256(values).hexdigest() for values in features.values]
+
+
+def _take(variances: np.ndarray | None, rows: int | slice) -> np.ndarray | None:
+    return None if variances is None else variances[rows]

@@ -1,0 +1,238 @@
+"""Rounds of matching: make the templates, move each subject, update σ_S."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from roiselect._parallel import parallel_map
+from roiselect.spatial._features import Features, pool
+from roiselect.spatial._grid import Grid
+from roiselect.spatial._linearisation import Level
+from roiselect.spatial._posterior import Quadratic, estimate_std, move_to_zero
+from roiselect.spatial._reference import add_subject, make_references
+
+N_FOLDS = 8
+MAX_VOXELS = 120_000  # larger grids are matched on blocks, if those are small beside the kernels
+MIN_COARSE_VOXELS = 8000  # smaller grids gain nothing from a coarse level
+STEP = 0.8  # share of the Gauss-Newton step that is taken at most
+NEGLIGIBLE = 0.03  # σ_S, in voxels, that counts as 0
+
+
+@dataclass
+class Registration:
+    """The state of the rounds. Subjects are in the order of the folds.
+
+    Attributes
+    ----------
+    smoothness, std : float
+        ω and σ_S, in mm.
+    means : ndarray of shape (n_subjects, 2, 3, *basis.shape)
+        The fields' weights in mm, then the solutions for the probes.
+    stages : list of dict
+        Templates from blurred to sharp, along which new subjects are led.
+    change : float
+        Size of the last round's update, relative to σ_S.
+    """
+
+    smoothness: float
+    std: float
+    means: np.ndarray
+    stages: list[dict[str, Any]] = field(default_factory=list)
+    n_rounds: int = 0
+    change: float = 0.0
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.means[:, 0]
+
+
+def split_subjects(n_subjects: int) -> list[slice]:
+    """Cut the subjects into folds. These are also the parallel tasks, whatever `n_jobs` is."""
+    ends = np.linspace(0, n_subjects, min(N_FOLDS, n_subjects) + 1).round().astype(int)
+    return [slice(*bounds) for bounds in zip(ends[:-1], ends[1:], strict=True)]
+
+
+def pooling_factors(grid: Grid, smoothness: float) -> list[np.ndarray]:
+    """The block sizes of the levels, coarsest first."""
+    levels = [np.ones(3, dtype=int)]
+    while len(grid.flat) / levels[0].prod() >= MIN_COARSE_VOXELS:
+        sizes = 2 * levels[0] * grid.spacing
+        doubled = (sizes <= 0.7 * smoothness) & (grid.extent >= 5 * sizes)
+        if not doubled.any():
+            break
+        fine_enough = sizes[doubled].max() <= smoothness / 2.9
+        replaces = len(levels) == 1 and len(grid.flat) / levels[0].prod() > MAX_VOXELS
+        coarser = levels[0] * (1 + doubled)
+        levels = [coarser] if replaces and fine_enough else [coarser, *levels]
+    return levels
+
+
+def make_level(
+    grid: Grid, factors: np.ndarray, smoothness: float
+) -> tuple[Level, Callable[[Features], Features]]:
+    """Return a level, and the function that takes features from `grid` to it."""
+    if (factors == 1).all():
+        return Level(grid, smoothness), lambda features: features
+    pooled, blocks = grid.pooled(factors, margin=2)
+    return Level(pooled, smoothness), lambda features: pool(features, blocks)
+
+
+def register(
+    folds: list[Features],
+    grid: Grid,
+    smoothness: float,
+    std: float | None,
+    *,
+    max_iter: int,
+    tol: float,
+    n_jobs: int | None,
+    on_round: Callable[[], Any],
+) -> Registration:
+    """Estimate every subject's field, and σ_S too if `std` is None."""
+    state = None
+    start = min(smoothness / 4, 1.5 * grid.voxel_size)
+    for factors in pooling_factors(grid, smoothness):
+        level, to_level = make_level(grid, factors, smoothness)
+        if state is None:
+            n_subjects = sum(len(fold.values) for fold in folds)
+            means = np.zeros((n_subjects, 2, 3, *level.basis.shape), dtype=np.float32)
+            state = Registration(smoothness, min(start, std or start), means)
+        # A coarse level may miss displacements that a finer one can see.
+        state.std = state.std or start / 2
+        pooled = parallel_map(to_level, [(fold,) for fold in folds], n_jobs=n_jobs)
+        rounds = _Rounds(state, level, factors, pooled, std, n_jobs)
+        for _ in range(max_iter):
+            rounds.advance()
+            on_round()
+            if state.change <= tol:
+                break
+        rounds.keep_stage()
+    assert state is not None
+    return state
+
+
+class _Rounds:
+    """The rounds on one level."""
+
+    def __init__(
+        self,
+        state: Registration,
+        level: Level,
+        factors: np.ndarray,
+        folds: list[Features],
+        fixed_std: float | None,
+        n_jobs: int | None,
+    ) -> None:
+        self.state, self.level, self.factors, self.folds = state, level, factors, folds
+        self.fixed_std, self.n_jobs = fixed_std, n_jobs
+        self.parts = split_subjects(len(state.means))
+        self.steps = np.full(len(state.means), STEP, dtype=np.float32)
+        self.last_move = np.zeros_like(state.weights)
+
+    def advance(self) -> None:
+        state = self.state
+        self.references = fold_references(self.level, self.folds, state.weights, self.n_jobs)
+        if state.n_rounds in (0, 2, 4):
+            self.keep_stage()
+        templates, factor = self.references
+        tasks = [
+            (self.level, template, factor, fold, state.means[part], state.std, part.start)
+            for template, fold, part in zip(templates, self.folds, self.parts, strict=True)
+        ]
+        results = parallel_map(match_subjects, tasks, n_jobs=self.n_jobs)
+        means, summaries = (np.concatenate(parts) for parts in zip(*results, strict=True))
+        # What all subjects share is the template's shape, not a displacement.
+        centred = means[:, 0] - means[:, 0].mean(axis=0)
+        summaries[:, 0] = _products(centred, centred) * len(means) / (len(means) - 1)
+        state.means[:, 1] = means[:, 1]
+        moved = self._move(centred - state.weights)
+        state.change = max(moved / state.std, self._update_std(summaries))
+        state.n_rounds += 1
+        if state.std == 0:
+            state.means[:], state.change = 0, 0.0
+
+    def keep_stage(self) -> None:
+        templates, factor = self.references
+        stage = {"pooling": self.factors, "template": templates.mean(axis=0), "factor": factor}
+        self.state.stages.append(stage)
+
+    def _move(self, move: np.ndarray) -> float:
+        """Take a step that shortens for subjects who turn back; return its typical size in mm."""
+        self.steps = shorten_steps(self.steps, move, self.last_move)
+        self.last_move = move
+        step = self.steps.reshape(-1, 1, 1, 1, 1) * move
+        step -= step.mean(axis=0)
+        self.state.means[:, 0] += step
+        cells = self.level.cell_grid
+        fields = cells.to_voxels(self.level.cell_basis.forward(step))
+        return float(np.sqrt(np.mean(fields[:, cells.extent > 0] ** 2)))
+
+    def _update_std(self, summaries: np.ndarray) -> float:
+        """Move σ_S towards its estimate or its given value; return the relative change."""
+        old = self.state.std
+        if self.fixed_std:
+            new = min(1.5 * old, self.fixed_std)
+        else:
+            new = float(np.clip(np.sqrt(old * estimate_std(summaries)), old / 3, 1.5 * old))
+            new = new if new > NEGLIGIBLE * self.level.grid.voxel_size else 0.0
+        self.state.std = new
+        return abs(new - old) / old
+
+
+def shorten_steps(steps: np.ndarray, move: np.ndarray, last_move: np.ndarray) -> np.ndarray:
+    """Damp each subject by how far its move undoes the last, which ends any oscillation."""
+    lengths = np.sqrt(_products(move, move)) * np.sqrt(_products(last_move, last_move))
+    cosines = _products(move, last_move) / np.maximum(lengths, 1e-20)
+    return steps * np.minimum(0.9 + 0.5 * cosines, 1) ** (lengths > 0)
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1))
+
+
+def fold_references(
+    level: Level, folds: list[Features], weights: np.ndarray, n_jobs: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make each fold's template from the other folds, displaced by `weights`."""
+    parts = split_subjects(len(weights))
+    tasks = [(level, fold, weights[part]) for fold, part in zip(folds, parts, strict=True)]
+    return make_references(parallel_map(_sum_fold, tasks, n_jobs=n_jobs))
+
+
+def _sum_fold(level: Level, fold: Features, weights: np.ndarray) -> np.ndarray:
+    sums = np.zeros((4, *level.grid.shape), dtype=np.float32)
+    for subject, *features in zip(weights, *fold, strict=True):
+        add_subject(sums, level.places(subject), Features(*features))
+    return sums
+
+
+def linearise_subjects(
+    level: Level,
+    template: np.ndarray,
+    factor: np.ndarray,
+    fold: Features,
+    weights: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    """Return the rows that `Quadratic` takes, for subjects who share a template."""
+    table = level.tabulate(template, factor)
+    subjects = enumerate(zip(weights, *fold, strict=True), start=seed)
+    rows = np.stack([level.linearise(table, w, Features(*f), i) for i, (w, *f) in subjects])
+    move_to_zero(rows, level.cell_basis, weights)
+    return rows
+
+
+def match_subjects(
+    level: Level,
+    template: np.ndarray,
+    factor: np.ndarray,
+    fold: Features,
+    means: np.ndarray,
+    std: float,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One Gauss-Newton step for subjects who share a template; see `Quadratic.solve`."""
+    rows = linearise_subjects(level, template, factor, fold, means[:, 0], seed)
+    return Quadratic(rows, level.cell_basis).solve(std, means)
