@@ -1,6 +1,12 @@
 """Bayesian region selection and mixed-effects group analysis for fMRI."""
 
+from roiselect.spatial import SpatialUncertaintyTemplate
 from roiselect.thresholding import GammaGaussianThreshold, RandomThreshold
 from roiselect.voxelwise import MixedEffectsGroupModel
 
-__all__ = ["GammaGaussianThreshold", "MixedEffectsGroupModel", "RandomThreshold"]
+__all__ = [
+    "GammaGaussianThreshold",
+    "MixedEffectsGroupModel",
+    "RandomThreshold",
+    "SpatialUncertaintyTemplate",
+]
