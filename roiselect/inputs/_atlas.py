@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker
+from nilearn.surface import SurfaceImage
 
 from roiselect._parameters import warn
-from roiselect.inputs._geometry import masked_space
+from roiselect.inputs._geometry import is_surface, masked_space
 from roiselect.inputs._images import Map, is_image, open_map, open_maps
 from roiselect.inputs._labels import name_regions
 from roiselect.inputs._masks import MIN_OVERLAP, refuse_signal_settings, smoothing_of
@@ -53,7 +54,7 @@ def read_atlas(atlas: Any, labels: Any, masker: Any, n_voxels: int) -> Parcellat
     if isinstance(atlas, NiftiLabelsMasker | SurfaceLabelsMasker):
         return _from_labels_masker(atlas, labels, masker)
     if isinstance(atlas, Mapping):
-        atlas, own_labels = _unpack_bunch(atlas)
+        atlas, own_labels = _unpack_bunch(atlas, masker)
         labels = own_labels if labels is None else labels
     if is_image(atlas):
         return _from_image(atlas, labels, masker)
@@ -61,9 +62,17 @@ def read_atlas(atlas: Any, labels: Any, masker: Any, n_voxels: int) -> Parcellat
     return Parcellation(values, name_regions(_regions_of(values, "atlas"), labels))
 
 
-def _unpack_bunch(atlas: Mapping) -> tuple[Any, Any]:
-    if "maps" not in atlas:
-        raise ValueError(f"An atlas given as a Bunch needs the key 'maps'; it has {list(atlas)}.")
+def _unpack_bunch(atlas: Mapping, masker: Any) -> tuple[Any, Any]:
+    if "maps" in atlas:
+        image = atlas["maps"]
+    elif "map_left" in atlas and "map_right" in atlas and is_surface(masker):
+        parts = {"left": atlas["map_left"], "right": atlas["map_right"]}
+        image = SurfaceImage(masker.mask_img_.mesh, parts)
+    else:
+        raise ValueError(
+            "An atlas given as a Bunch needs the key 'maps' or, for surface data, 'map_left' and "
+            f"'map_right'; it has {list(atlas)}."
+        )
     labels = atlas.get("labels")
     if atlas.get("lut") is not None:
         labels = atlas["lut"]
@@ -71,16 +80,21 @@ def _unpack_bunch(atlas: Mapping) -> tuple[Any, Any]:
         if len(labels) != len(atlas["indices"]):
             raise ValueError("The atlas's 'labels' and 'indices' differ in length.")
         labels = list(zip(atlas["indices"], labels, strict=True))
-    return atlas["maps"], labels
+    return image, labels
 
 
 def _from_labels_masker(atlas: Any, labels: Any, masker: Any) -> Parcellation:
     refuse_signal_settings(atlas, "atlas")
-    if smoothing_of(atlas) or atlas.strategy != "mean":
+    unusable = {
+        "smoothing_fwhm": smoothing_of(atlas) is not None,
+        "strategy": atlas.strategy != "mean",
+        "resampling_target": getattr(atlas, "resampling_target", None) == "labels",
+    }
+    for setting in filter(unusable.get, unusable):
         raise ValueError(
-            "A masker given as atlas only supplies regions, so it cannot have "
-            f"smoothing_fwhm={atlas.smoothing_fwhm!r} with strategy={atlas.strategy!r}. Leave both "
-            "at their defaults; without variances, a masker given as mask can smooth."
+            f"The masker given as atlas has {setting}={getattr(atlas, setting)!r}, but it only "
+            "supplies the regions: the maps, which variances must go on describing, are read "
+            "through mask. Leave that setting at its default."
         )
     if labels is None:
         labels = atlas.labels if atlas.lut is None else atlas.lut
@@ -142,13 +156,25 @@ def _most_probable(maps: list[Map], sample: _Sampler) -> tuple[np.ndarray, int]:
     best = np.zeros(sample.is_covered.shape)
     regions = np.zeros(best.shape, dtype=np.int64)
     labelled = np.zeros(maps[0].space.shape, dtype=bool, order="F")
+    total, may_be_ids = np.zeros(best.shape), True
     for region, item in enumerate(maps, 1):
         volume = item.read()
         labelled |= volume > 0
-        probability = sample(volume)
+        probability = np.nan_to_num(sample(volume))
         is_better = probability > best
         best[is_better], regions[is_better] = probability[is_better], region
+        total += probability
+        may_be_ids = may_be_ids and _has_ids_at(probability, total > 0)
+    if may_be_ids and total.any() and np.ptp(total[total > 0]) > 0.1 * total.max():
+        warn(
+            f"The atlas's {len(maps)} volumes are read as probabilities, but hold whole numbers "
+            "on the same voxels. If they are parcellations, pick one with nilearn's index_img."
+        )
     return regions, int(np.count_nonzero(labelled))
+
+
+def _has_ids_at(values: np.ndarray, where: np.ndarray) -> bool:
+    return np.array_equal(values > 0, where) and np.array_equal(values, np.rint(values))
 
 
 def _column_ids(atlas: Any, n_voxels: int) -> np.ndarray:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from roiselect._parameters import warn
 from roiselect.inputs._images import is_path
-from roiselect.inputs._missing import list_some
+from roiselect.inputs._naming import list_some, natural_order, subject_key
 from roiselect.inputs._tables import read_table
+from roiselect.inputs._text import is_number
 
 _SUBJECT_HEADER = re.compile(r"((participant|subject|subj|sub)[ _-]?(id|label)?|id|)", re.I)
 
@@ -25,7 +27,9 @@ def read_covariates(design_matrix: Any, subjects: list[str]) -> pd.DataFrame:
     naming = [c for c in table if _SUBJECT_HEADER.fullmatch(c) and table[c].is_unique]
     if naming:
         table = table.set_index(naming[0])
-    table = _in_subject_order(table, subjects, source, is_labelled=bool(naming) and naming[0] != "")
+    if naming or isinstance(design_matrix, pd.DataFrame | pd.Series):
+        table = _in_subject_order(table, subjects, source)
+    _check_length(table, subjects, source)
     if not table.shape[1]:
         raise ValueError(f"{source} has no columns.")
     return pd.DataFrame(
@@ -40,7 +44,11 @@ def read_y(y: Any, subjects: list[str], levels: list | None = None) -> tuple[np.
     column = y if isinstance(y, pd.Series | pd.DataFrame | pd.Categorical) else np.asarray(y)
     if column.ndim == 0 or column.shape[1:] not in ((), (1,)):
         raise ValueError(f"y must have one value per subject, got shape {column.shape}.")
-    column = _in_subject_order(pd.DataFrame(column), subjects, "y").iloc[:, 0].infer_objects()
+    table = pd.DataFrame(column)
+    if isinstance(y, pd.Series | pd.DataFrame):
+        table = _in_subject_order(table, subjects, "y")
+    _check_length(table, subjects, "y")
+    column = table.iloc[:, 0].infer_objects()
     _refuse_gaps(column.isna().to_numpy(), subjects, "y")
     if levels is None:
         if pd.api.types.is_numeric_dtype(column):
@@ -71,34 +79,39 @@ def _as_frame(design_matrix: Any) -> pd.DataFrame:
     return pd.DataFrame(values)
 
 
-def _subject_key(name: Any) -> str:
-    """Make 'sub-01', '01', 1 and 'sub-01_stat-effect' one subject."""
-    match = re.search(r"(?<![A-Za-z0-9])sub-([A-Za-z0-9]+)", str(name))
-    key = match[1] if match else str(name)
-    return key.lstrip("0") or "0"
-
-
-def _in_subject_order(
-    table: pd.DataFrame, subjects: list[str], source: str, is_labelled: bool = False
-) -> pd.DataFrame:
-    """Match rows to subjects by name where both are named, and else by position."""
-    rows, wanted = [str(label) for label in table.index], list(subjects)
-    # Bare integers in an index may be names, or the row numbers left by sorting or splitting.
-    rows_may_count = table.index.dtype.kind in "iu" and not is_labelled
-    subjects_may_count = all(re.fullmatch(r"0|[1-9]\d*", subject) for subject in wanted)
-    if rows_may_count or (subjects_may_count and not set(wanted) <= set(rows)):
-        if rows != wanted and sorted(rows) == sorted(wanted):
-            raise ValueError(
-                f"{source} and X index the same subjects in different orders. Select its rows "
-                "with .loc[X.index], or give both a fresh index if the rows already correspond."
-            )
-    else:
-        if not set(wanted) <= set(rows):
-            rows, wanted = ([_subject_key(name) for name in names] for names in (rows, wanted))
-        if rows != wanted and set(rows) & set(wanted):
-            return table.iloc[_positions(rows, wanted, subjects, source)]
+def _check_length(table: pd.DataFrame, subjects: list[str], source: str) -> None:
     if len(table) != len(subjects):
         raise ValueError(f"{source} has {len(table)} rows, but there are {len(subjects)} subjects.")
+
+
+def _in_subject_order(table: pd.DataFrame, subjects: list[str], source: str) -> pd.DataFrame:
+    """Match rows to subjects by name where both are named, and else by position."""
+    is_labelled = bool(table.index.name and _SUBJECT_HEADER.fullmatch(str(table.index.name)))
+    is_fresh = not is_labelled and table.index.equals(pd.RangeIndex(len(table)))
+    labels = [str(label) for label in table.index]
+    rows, wanted = labels, list(subjects)
+    if not is_fresh and not set(wanted) <= set(rows):
+        rows, wanted = ([subject_key(name) for name in names] for names in (rows, wanted))
+    if rows == wanted:
+        return table
+    # Bare integers in an index may be names, or the row numbers left by sorting or splitting.
+    rows_may_count = table.index.dtype.kind in "iu" and not is_labelled
+    subjects_may_count = all(re.fullmatch(r"(subject )?(0|[1-9]\d*)", name) for name in subjects)
+    if set(rows) & set(wanted) and not (rows_may_count or subjects_may_count):
+        return table.iloc[_positions(rows, wanted, subjects, source)]
+    _check_length(table, subjects, source)
+    # Subjects known only by their position have no names that an index could contradict.
+    if sorted(rows) == sorted(wanted) and not subjects[0].startswith("subject "):
+        raise ValueError(
+            f"{source} and X index the same subjects in different orders. Select its rows with "
+            ".loc[X.index], or give both a fresh index if the rows already correspond."
+        )
+    if is_labelled and labels not in (sorted(labels), sorted(labels, key=natural_order)):
+        warn(
+            f"{source} names its subjects ({list_some(labels)}), but X does not name them alike, "
+            "so its rows are taken in the order of X. Index X by the same names to have them "
+            "matched."
+        )
     return table
 
 
@@ -120,7 +133,9 @@ def _numbers(column: pd.Series, subjects: list[str], source: str) -> np.ndarray:
     _refuse_gaps(column.isna().to_numpy(), subjects, source)
     values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
     if not np.isfinite(values).all():
-        i = int(np.argmin(np.isfinite(values)))
+        # One stray word leaves a column of a file as text, its decimal commas included.
+        faults = np.flatnonzero(~np.isfinite(values))
+        i = min(faults, key=lambda row: is_number(str(column.iloc[row])))
         raise ValueError(
             f"{source} must hold finite numbers, but has {column.tolist()[i]!r} for {subjects[i]}. "
             "Code categories as numbers, for instance with pandas.get_dummies."

@@ -108,13 +108,12 @@ def _find_covered(
     kept = []
     for volumes in subjects:
         volumes = [np.ascontiguousarray(volume) for volume in volumes]
-        counts += np.logical_and.reduce([np.isfinite(v) & (v != 0) for v in volumes])
+        counts += np.isfinite(volumes[0]) & (volumes[0] != 0)
         kept.append([_Packed(volume) for volume in volumes])
     if counts.max() < min_count:
         raise ValueError(
             f"No voxel is observed in {min_count} of the {len(kept)} subjects (0 and NaN are "
-            "missing values). Check that the maps, and any variance maps, are not empty and "
-            "are in the same space."
+            "missing values). Check that the maps are not empty and are in the same space."
         )
     kept.reverse()
     return counts >= min_count, ([item.unpack() for item in kept.pop()] for _ in range(len(kept)))

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from roiselect._parameters import warn
-from roiselect.inputs._missing import list_some
+from roiselect.inputs._naming import bids_subject, list_some, natural_order
 
 _EXTENSION = r"\.(?:nii|nii\.gz|img)"
 _BIDS_EFFECT = re.compile(rf"(?:.*_)?contrast-(.+?)_(?:[a-z]+-[^_]+_)*stat-effect_.*{_EXTENSION}")
 _COPE = re.compile(rf"cope(\d+){_EXTENSION}")
-_SUBJECT = re.compile(r"(?<![A-Za-z0-9])sub-[A-Za-z0-9]+")
 # nilearn spells out the operators of a contrast in its file names.
 _OPERATORS = {"-": "minus", "+": "plus", ">": "gt", "<": "lt"}
 
@@ -56,7 +55,7 @@ def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
     by_subject = defaultdict(list)
     for result in _matching(results, str(contrast), directory):
         by_subject[result.subject].append(result)
-    subjects = sorted(by_subject, key=_natural_order)
+    subjects = sorted(by_subject, key=natural_order)
     chosen = [_only_result(by_subject[subject], contrast) for subject in subjects]
     _warn_of_gaps(results, chosen, contrast)
     return pd.DataFrame(
@@ -76,16 +75,11 @@ def _find_results(directory: Path) -> Iterator[_Result]:
             path = Path(folder, name)
             if match := _BIDS_EFFECT.fullmatch(name):
                 # Group-level maps have no subject.
-                if subject := _bids_subject(path, directory):
+                if subject := bids_subject(path.relative_to(directory.parent)):
                     variance = path.with_name(name.replace("stat-effect", "stat-variance"))
                     yield _Result(subject, [match[1]], path, variance)
             elif (match := _COPE.fullmatch(name)) and not _has_standard_copy(path):
                 yield _feat_result(path, match[1], directory)
-
-
-def _bids_subject(path: Path, directory: Path) -> str | None:
-    found = _SUBJECT.findall(str(path.relative_to(directory.parent)))
-    return found[-1] if found else None
 
 
 def _has_standard_copy(cope: Path) -> bool:
@@ -101,8 +95,8 @@ def _feat_result(cope: Path, number: str, directory: Path) -> _Result:
     else:
         pattern = re.compile(rf"/ContrastName{number}\s+(.*)")
         names = [m[1] for m in map(pattern.match, _lines(feat / "design.con")) if m]
-    top = cope.relative_to(directory).parts[0]
-    subject = _bids_subject(cope, directory) or re.sub(r"\+*\.g?feat$", "", top)
+    relative = cope.relative_to(directory)
+    subject = bids_subject(relative) or re.sub(r"\+*\.g?feat$", "", relative.parts[0])
     names = [name.strip('" \t') for name in names] + [f"cope{number}", number]
     return _Result(subject, names, cope, cope.with_name(f"var{cope.name}"))
 
@@ -123,10 +117,6 @@ def _matching(results: list[_Result], contrast: str, directory: Path) -> list[_R
 
 def _plain(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.lower())
-
-
-def _natural_order(name: str) -> list:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def _only_result(results: list[_Result], contrast: str | int) -> _Result:

@@ -9,16 +9,17 @@ import pandas as pd
 
 from roiselect._parameters import warn
 from roiselect.inputs._images import is_path
-from roiselect.inputs._missing import list_some
+from roiselect.inputs._naming import list_some
 from roiselect.inputs._tables import read_table
 
 # In order of preference, written without case, spaces or punctuation.
 _ID_HEADERS = (
     *("index", "idx", "id", "labelid", "roiid", "regionid", "parcelid", "roilabel", "value"),
-    *("labelindex", "number", "no", "code", "label", "roi", "region", "parcel"),
+    *("labelindex", "number", "no", "code", "component", "label", "roi", "region", "parcel"),
 )
 _NAME_HEADERS = (
     *("name", "names", "labelname", "roiname", "regionname", "parcelname", "structname"),
+    "difumonames",
     *("label", "labels", "region", "roi", "parcel", "structure", "description", "abbreviation"),
 )
 _BACKGROUND_NAMES = {
@@ -44,10 +45,14 @@ def name_regions(ids: np.ndarray, labels: Any, *, are_volumes: bool = False) -> 
         names = [str(region) for region in ids]
     else:
         table_ids, names = _ids_and_names(labels, source)
+        if not any(names):
+            raise ValueError(f"{source} holds no names.")
         if table_ids is None:
             names = _join_by_position(ids, names, source)
         else:
-            names = _join_by_id(ids, _by_id(table_ids, names, source), source, are_volumes)
+            names = _join_by_id(
+                ids, _by_id(table_ids, names, ids - are_volumes, source), source, are_volumes
+            )
     names = [name or str(region) for name, region in zip(names, ids, strict=True)]
     return pd.Series(names, index=pd.Index(ids, dtype=np.int64, name="id"), name="name")
 
@@ -123,13 +128,13 @@ def _find_column(columns: list, headers: tuple[str, ...]) -> Any:
     return next((c for header in headers for c in columns if _plain(c) == header), None)
 
 
-def _by_id(ids: list, names: list[str], source: str) -> dict[int, str]:
+def _by_id(ids: list, names: list[str], used: np.ndarray, source: str) -> dict[int, str]:
     named: dict[int, str] = {}
     numbers = pd.to_numeric(pd.Series(ids, dtype=object), errors="coerce")
     for given, number, name in zip(ids, numbers, names, strict=True):
         if not float(number).is_integer():
             raise ValueError(f"In {source}, the id of {name!r} is {given!r}, not a whole number.")
-        if named.setdefault(int(number), name) != name:
+        if named.setdefault(int(number), name) != name and number in used:
             raise ValueError(
                 f"In {source}, id {int(number)} has two names: {named[int(number)]!r} and {name!r}."
             )

@@ -9,7 +9,7 @@ from nilearn.image import resample_img
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 from sklearn.base import BaseEstimator, clone
 
-from roiselect.inputs._geometry import make_masker
+from roiselect.inputs._geometry import make_masker, masked_space
 from roiselect.inputs._images import is_image, open_map
 from roiselect.inputs._memory import check_memory
 from roiselect.inputs._spaces import Grid, Space, resample
@@ -45,8 +45,14 @@ class Selection:
     smoothing_fwhm: float | None = None
     resamples: bool = False
 
+    @classmethod
+    def from_masker(cls, masker: Any) -> "Selection":
+        """Recover the selection that made ``masker``."""
+        resamples = getattr(masker, "target_affine", None) is not None
+        return cls(*masked_space(masker), smoothing_of(masker), resamples)
+
     def masker(self) -> Any:
-        """Fit a masker from which ``select`` gets this selection back."""
+        """Fit a new masker with this selection's mask and settings."""
         assert self.inside is not None
         settings: dict[str, Any] = {"smoothing_fwhm": self.smoothing_fwhm}
         if self.resamples:
@@ -84,6 +90,7 @@ def select(mask: Any, data_space: Space | None) -> Selection:
             "mask_img: cloning, as in a grid search, discards a mask found by fit."
         )
     resamples = getattr(masker, "target_affine", None) is not None
+    target: Space
     if resamples:
         target = _target_grid(masker, space, is_fitted=hasattr(masker, "mask_img_"))
     else:
@@ -130,13 +137,10 @@ def _mask_image(masker: Any, data_space: Space | None) -> Any:
         return masker.mask_img_
     if masker.mask_img is not None or data_space is None:
         return masker.mask_img
-    if is_on_mesh := isinstance(masker, SurfaceMasker):
-        strategy = "background"
-    else:
-        strategy = masker.mask_strategy
-    if is_on_mesh == isinstance(data_space, Grid):
+    if isinstance(masker, SurfaceMasker) == isinstance(data_space, Grid):
         raise ValueError(f"A {type(masker).__name__} cannot mask maps on {data_space}.")
-    if strategy.endswith("-template") and isinstance(data_space, Grid):
+    strategy = getattr(masker, "mask_strategy", "background")
+    if strategy.endswith("-template"):
         blank = data_space.image(np.ones(data_space.shape, dtype=np.float32))
         return clone(masker).set_params(reports=False, standardize=None).fit(blank).mask_img_
     if strategy != "background" or getattr(masker, "mask_args", None):
@@ -162,17 +166,19 @@ def _check_masker_type(masker: Any) -> None:
 def _read_inside(image: Any) -> tuple[str, Space, np.ndarray]:
     mask = open_map(image, "mask")
     check_memory(0, 0, mask.space)
-    values = mask.read()
-    inside = np.isfinite(values) & (values != 0)
-    if not inside.any():
+    values = np.nan_to_num(mask.read(), posinf=0, neginf=0)
+    nonzero = values[values != 0]
+    if not nonzero.size:
         raise ValueError(f"The {mask.name} is empty: all its values are 0 or NaN.")
-    kept = values[inside]
-    if np.ptp(kept) > 1e-3 * np.abs(kept).max() and np.abs(kept - np.rint(kept)).max() > 0.1:
-        raise ValueError(
-            f"The {mask.name} is not binary: it has values from {kept.min():.3g} to "
-            f"{kept.max():.3g}. Threshold it first, with nilearn.image.binarize_img."
-        )
-    return mask.name, mask.space, inside
+    if np.ptp(nonzero) > 0:
+        # Several values are labels, or a binary mask with the ripples of an interpolation.
+        values = np.rint(values)
+        if np.abs(nonzero - np.rint(nonzero)).max() > 0.1 or not values.any():
+            raise ValueError(
+                f"The {mask.name} is not binary: it has values from {nonzero.min():.3g} to "
+                f"{nonzero.max():.3g}. Threshold it first, with nilearn.image.binarize_img."
+            )
+    return mask.name, mask.space, values != 0
 
 
 def _target_grid(masker: Any, space: Any, *, is_fitted: bool) -> Grid:

@@ -3,16 +3,11 @@
 import numpy as np
 
 from roiselect._parameters import warn
+from roiselect.inputs._naming import list_some
 
 VARIANCE_KINDS = ("variance", "standard_error", "t")
 # Beyond this share of impossible signs, a map is something else than it is said to be.
 _WRONG_SIGN_SHARE = 0.1
-
-
-def list_some(names: list[str], limit: int = 3) -> str:
-    """Join the first few names, and count the rest."""
-    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + rest
 
 
 def zeros_are_data(values: np.ndarray) -> bool:
@@ -99,7 +94,9 @@ def convert_variances(
 
 
 def _screen_signs(effects: np.ndarray, variances: np.ndarray, kind: str, names: list[str]) -> None:
-    swapped, signed, repeated = [], [], []
+    swapped: list[str] = []
+    signed: list[str] = []
+    repeated: list[str] = []
     for effect, variance, name in zip(effects, variances, names, strict=True):
         both = np.isfinite(effect) & np.isfinite(variance)
         effect, variance = effect[both], variance[both]

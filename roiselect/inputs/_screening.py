@@ -5,30 +5,29 @@ import zlib
 import numpy as np
 
 from roiselect._parameters import warn
-from roiselect.inputs._missing import list_some
+from roiselect.inputs._missing import zeros_are_data
+from roiselect.inputs._naming import list_some
 
 # With fewer values than this, equal maps and odd scales happen by chance.
 _MIN_VALUES = 10
 # Subjects of one study differ in scale by a factor of a few; a change of units, by 100 or more.
 _MAX_SCALE_RATIO = 20
 _SCALE_SAMPLE = 5000
+# An array this wide holds voxels rather than regional means.
+_MIN_MAP_WIDTH = 1000
 
 
 def check_coverage(effects: np.ndarray, names: list[str], *, has_geometry: bool) -> None:
     """Refuse empty maps. A bare array may have empty rows, as any table with gaps may."""
     empty = [name for name, row in zip(names, effects, strict=True) if np.isnan(row).all()]
-    if empty and (has_geometry or len(empty) == len(names)):
+    if not empty:
+        return
+    if has_geometry:
         raise ValueError(
-            f"No value is observed in {list_some(empty)}: "
-            + (
-                "all inside the mask are 0 or NaN. Check that maps and mask overlap, or leave "
-                "the empty maps out."
-                if has_geometry
-                else "all are NaN."
-            )
+            f"No value is observed in {list_some(empty)}: all inside the mask are 0 or NaN. "
+            "Check that the maps and the mask overlap, or leave the empty maps out."
         )
-    if empty:
-        warn(f"No value is observed in {list_some(empty)}: all are NaN.")
+    warn(f"No value is observed in {list_some(empty)}: all are NaN.")
 
 
 def check_mask_use(effects: np.ndarray, min_subjects: int) -> None:
@@ -42,6 +41,17 @@ def check_mask_use(effects: np.ndarray, min_subjects: int) -> None:
             f"Only {covered} of {counts.size} voxels are observed in at least {min_subjects} "
             "subjects. With images or a mask, an exact 0 is a missing value; check also that "
             "the mask overlaps the maps."
+        )
+
+
+def warn_of_background(effects: np.ndarray) -> None:
+    """Warn if a bare array, whose zeros are data, looks like maps with uncovered voxels."""
+    n_zeros = np.count_nonzero(effects == 0, axis=1)
+    row = effects[n_zeros.argmax()]
+    if row.size >= _MIN_MAP_WIDTH and n_zeros.max() > row.size / 100 and not zeros_are_data(row):
+        warn(
+            f"X is an array with {n_zeros.sum()} exact zeros, which count as measurements. If "
+            "they mark uncovered voxels, as after a NiftiMasker, give the mask or make them NaN."
         )
 
 

@@ -1,6 +1,5 @@
 """Sort the many forms of ``X`` and ``variances`` into an array or a list of unread maps."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import pandas as pd
 from sklearn.utils import check_array
 
 from roiselect.inputs._images import Map, is_image, open_map, open_maps
+from roiselect.inputs._naming import bids_subject, name_subjects
 
 
 @dataclass
@@ -55,10 +55,12 @@ def gather(
         effects = _open(X, "X")
         if variances is not None:
             variances = _open(_as_sequence(variances, "variances"), "variances")
-        sources = Sources(effects, variances, _subject_names(effects))
+        sources = Sources(effects, variances, _name_subjects(effects))
     if index is not None:
         sources.subjects = [str(label) for label in index]
     _check_counts(sources, min_subjects)
+    if sources.variances is not None and not sources.is_array:
+        _refuse_crossed_files(sources.effects, sources.variances)
     return sources
 
 
@@ -88,8 +90,11 @@ def _frame_rows(frame: pd.DataFrame, role: str) -> Any:
         if "variance" in columns:
             return list(zip(effects, frame[columns["variance"]].tolist(), strict=True))
         for name in columns:
-            if re.fullmatch(r"variances|vars?|varcopes?|effect_variance", name):
-                raise ValueError(f"X has a column {columns[name]!r}: name it 'variance'.")
+            if re.fullmatch(r"variances|vars?|varcopes?|effect_variance|se|standard_errors?", name):
+                raise ValueError(
+                    f"X has a column {columns[name]!r}: name it 'variance', and "
+                    "say what it holds with variance_kind."
+                )
         return effects
     if len(frame) and any(is_image(cell) for cell in frame.iloc[0]):
         if frame.shape[1] == 1:
@@ -146,6 +151,11 @@ def _refuse_ragged_rows(rows: list, role: str) -> None:
     if not rows:
         raise ValueError(f"{role} is an empty list. If it comes from a pattern, no file matched.")
     for i, row in enumerate(rows):
+        if isinstance(row, list | tuple) and row and is_image(row[0]):
+            raise ValueError(
+                f"{role}[{i}] is a list of {len(row)} images, where one subject's map or "
+                "(effect, variance) pair is expected."
+            )
         if np.shape(row) != np.shape(rows[0]):
             raise ValueError(
                 f"{role}[{i}] has shape {np.shape(row)}, but {role}[0] has {np.shape(rows[0])}."
@@ -169,7 +179,7 @@ def _from_models(models: list, contrast: Any) -> Sources:
     effects, variances = (list(maps) for maps in zip(*pairs, strict=True))
     labels = [getattr(model, "subject_label", None) for model in models]
     is_named = None not in labels and len(set(labels)) == len(labels)
-    subjects = [str(label) for label in labels] if is_named else _subject_names(effects)
+    subjects = [str(label) for label in labels] if is_named else _name_subjects(effects)
     return Sources(effects, variances, subjects)
 
 
@@ -193,16 +203,8 @@ def _contrast_maps(model: Any, contrast: Any, role: str) -> tuple[Map, Map]:
     )
 
 
-def _subject_names(effects: Any) -> list[str]:
-    """Name subjects by what tells their files apart, or else by their position from 0."""
-    paths = [item.path for item in effects if item.path] if isinstance(effects, list) else []
-    if len(paths) == len(effects):
-        stems = [re.sub(r"\.\w+(\.gz|\.bz2)?$", "", os.path.abspath(path)) for path in paths]
-        for depth in range(1, max((stem.count(os.sep) for stem in stems), default=0) + 1):
-            names = ["/".join(stem.split(os.sep)[-depth:]) for stem in stems]
-            if len(set(names)) == len(names):
-                return names
-    return [f"subject {i}" for i in range(len(effects))]
+def _name_subjects(effects: Any) -> list[str]:
+    return name_subjects([getattr(item, "path", None) for item in effects])
 
 
 def _refuse_second_variances(variances: Any) -> None:
@@ -217,6 +219,19 @@ def _refuse_other_order(index: Any, variances: Any) -> None:
         raise ValueError(
             "X and variances index the same subjects in different orders. Pass "
             "variances.loc[X.index], or a list if the rows already correspond."
+        )
+
+
+def _refuse_crossed_files(effects: list[Map], variances: list[Map]) -> None:
+    """Catch two lists of the same subjects' files that are sorted differently."""
+    first, second = (
+        [bids_subject(m.path or "") or "" for m in maps] for maps in (effects, variances)
+    )
+    if first != second and sorted(first) == sorted(second):
+        i = next(i for i in range(len(first)) if first[i] != second[i])
+        raise ValueError(
+            f"{effects[i].name} is paired with another subject's {variances[i].name}. Sort both "
+            "lists alike."
         )
 
 

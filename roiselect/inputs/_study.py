@@ -8,7 +8,6 @@ import numpy as np
 
 from roiselect._parameters import check_choice, warn
 from roiselect.inputs._extraction import check_spaces, commonest_space, extract
-from roiselect.inputs._geometry import masked_space
 from roiselect.inputs._masks import Selection, select, smoothing_of
 from roiselect.inputs._missing import (
     VARIANCE_KINDS,
@@ -19,6 +18,7 @@ from roiselect.inputs._missing import (
 from roiselect.inputs._screening import (
     check_coverage,
     check_mask_use,
+    warn_of_background,
     warn_of_duplicates,
     warn_of_units,
 )
@@ -79,18 +79,20 @@ def read_study(
     _check_variance_settings(sources, mask, first_level_contrast, variance_kind)
     if variance_kind != "variance" and sources.variances is None:
         raise ValueError(f"variance_kind={variance_kind!r} is set, but no variances are given.")
+    min_count = max(math.ceil(len(sources.subjects) / 2), min_subjects)
     if sources.is_array:
-        study = _study_of_array(sources, mask)
+        study, is_mask_from_data = _study_of_array(sources, mask), False
     else:
-        min_count = max(math.ceil(len(sources.subjects) / 2), min_subjects)
-        study = _study_of_images(sources, mask, min_count)
+        study, is_mask_from_data = _study_of_images(sources, mask, min_count)
     names = sources.describe()
     _mark_missing(study, variance_kind, names)
     warn_of_duplicates(study.effects, names)
     warn_of_units(study.effects, names)
-    if study.masker is not None and study.variances is None:
+    if study.masker is None:
+        warn_of_background(study.effects)
+    elif study.variances is None:
         drop_constant_voxels(study.effects)
-    if mask is None and not sources.is_array:
+    if is_mask_from_data:
         study = _without_rare_voxels(study, min_count)
     check_mask_use(study.effects, min_subjects)
     return study
@@ -135,9 +137,8 @@ def read_new_study(
     elif masker is None:
         raise ValueError(f"X holds images, but {name} was fitted on an array without a mask.")
     else:
-        resamples = getattr(masker, "target_affine", None) is not None
-        selection = Selection(*masked_space(masker), smoothing_of(masker), resamples)
-        if not resamples:
+        selection = Selection.from_masker(masker)
+        if not selection.resamples:
             maps = sources.effects + (sources.variances or [])
             check_spaces(maps, selection.space, f"{name} was fitted")
         effects, variances, _ = extract(sources.effects, sources.variances, selection, 1)
@@ -161,7 +162,8 @@ def _study_of_array(sources: Sources, mask: Any) -> Study:
     if mask is None:
         return Study(sources.effects, sources.variances, None, sources.subjects)
     selection = select(mask, None)
-    n_voxels = np.count_nonzero(selection.inside)  # type: ignore[arg-type]
+    masker = selection.masker()
+    n_voxels = masker.n_elements_
     if sources.effects.shape[1] != n_voxels:
         raise ValueError(
             f"X has {sources.effects.shape[1]} columns, but the mask has {n_voxels} voxels. "
@@ -169,18 +171,17 @@ def _study_of_array(sources: Sources, mask: Any) -> Study:
         )
     if selection.smoothing_fwhm:
         warn("X is an array, so it is taken as the masker's output and is not smoothed again.")
-    return Study(sources.effects, sources.variances, selection.masker(), sources.subjects)
+    return Study(sources.effects, sources.variances, masker, sources.subjects)
 
 
-def _study_of_images(sources: Sources, mask: Any, min_count: int) -> Study:
+def _study_of_images(sources: Sources, mask: Any, min_count: int) -> tuple[Study, bool]:
+    """Read the images, and tell whether the data had to supply the mask."""
     space = commonest_space(sources.effects)
     if getattr(mask, "target_affine", None) is None:
         check_spaces(sources.effects + (sources.variances or []), space, "the other maps are")
-    selection = select(mask, space)
-    effects, variances, selection = extract(
-        sources.effects, sources.variances, selection, min_count
-    )
-    return Study(effects, variances, selection.masker(), sources.subjects)
+    asked = select(mask, space)
+    effects, variances, found = extract(sources.effects, sources.variances, asked, min_count)
+    return Study(effects, variances, found.masker(), sources.subjects), asked.inside is None
 
 
 def _mark_missing(study: Study, variance_kind: str, names: list[str]) -> None:
@@ -199,11 +200,12 @@ def _without_rare_voxels(study: Study, min_count: int) -> Study:
         return study
     if not keep.any():
         raise ValueError(f"No voxel has a usable value in {min_count} subjects.")
-    space, inside = masked_space(study.masker)
-    inside[inside.copy()] = keep
+    selection = Selection.from_masker(study.masker)
+    inside = np.zeros(selection.space.shape, dtype=bool)
+    inside[selection.inside] = keep
     return replace(
         study,
         effects=study.effects.compress(keep, axis=1),
         variances=None if study.variances is None else study.variances.compress(keep, axis=1),
-        masker=Selection(space, inside).masker(),
+        masker=replace(selection, inside=inside).masker(),
     )
