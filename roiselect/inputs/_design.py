@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from nilearn.glm import expression_to_contrast_vector
 
 from roiselect._parameters import warn
 from roiselect.inputs._covariates import read_covariates, read_y
@@ -197,17 +196,18 @@ def _parse_expression(expression: str, columns: list[str]) -> np.ndarray:
 
     names = "|".join(re.escape(name) for name in sorted(columns, key=len, reverse=True))
     formula = re.sub(rf"(?<![\w.])`?({names})`?(?![\w.])", alias, expression, flags=re.I)
-    is_arithmetic = re.fullmatch(r"(column_\d|[\d.eE+\-*/() ])+", formula)
-    if not is_arithmetic or re.search(r"\*\*|//|column_\d+ *[*/] *column", formula):
+    if not re.fullmatch(r"(column_\d|[\d.eE+\-*/() ])+", formula):
         raise ValueError(problem)
+    # The unit rows give the weights; the last row exposes constant terms and products.
+    probe = np.sqrt(np.arange(2.5, len(columns) + 2))
+    points = pd.DataFrame(np.vstack([np.eye(len(columns)), probe]), columns=aliases)
     try:
-        # A constant term would give weight to the extra column.
-        weights = expression_to_contrast_vector(formula.strip(), [*aliases, "unused"])
-    except (ValueError, AttributeError, ArithmeticError) as error:
+        *weights, at_probe = points.eval(formula.strip(), engine="python")
+    except (SyntaxError, NameError, TypeError, ValueError, ArithmeticError) as error:
         raise ValueError(problem) from error
-    if np.shape(weights) != (len(columns) + 1,) or weights[-1] != 0:
+    if not np.isfinite(weights).all() or not np.isclose(probe @ weights, at_probe, atol=1e-12):
         raise ValueError(problem)
-    return np.asarray(weights[:-1], dtype=float)
+    return np.array(weights)
 
 
 def _basis(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray | None:

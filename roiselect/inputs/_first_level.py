@@ -125,7 +125,7 @@ def _only_result(results: list[_Result], contrast: str | int) -> _Result:
         raise ValueError(
             f"{result.subject} has {len(results)} maps of the contrast {contrast!r}: "
             f"{', '.join(str(other.effect) for other in results)}. Combine each subject's runs "
-            "first, or give a folder with one map per subject."
+            "first, or give the folder that directly holds one folder per subject."
         )
     if not result.variance.exists():
         raise FileNotFoundError(f"{result.effect} has no variance map {result.variance.name}.")

@@ -88,6 +88,8 @@ def _read_fsl_xml(text: str, path: Path) -> pd.DataFrame:
 def _find_header(rows: list[Row], path: Path) -> tuple[list[str] | None, list[Row]]:
     """Skip titles, and part the header, if there is one, from the data."""
     width = usual_width(rows)
+    if len(rows) > 2 and _is_title(rows[0][1], rows[1][1], width):
+        rows = rows[1:]
     first_data = next((i for i, row in enumerate(rows) if _is_data(row[1], width)), None)
     candidates = [
         i
@@ -104,6 +106,12 @@ def _find_header(rows: list[Row], path: Path) -> tuple[list[str] | None, list[Ro
         raise ValueError(f"{path} has a header but no rows.")
     header = rows[start][1]
     return header[:width] if not any(header[width:]) else header, rows[start + 1 :]
+
+
+def _is_title(cells: list[str], below: list[str], width: int) -> bool:
+    """Recognise a first line such as 'Atlas, 2020', which only the header below gives away."""
+    is_full_header = len(below) == width > 1 and all(below) and is_header(below)
+    return is_full_header and any(map(is_number, cells[1:]))
 
 
 def _is_data(cells: list[str], width: int) -> bool:

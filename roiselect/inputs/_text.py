@@ -96,8 +96,10 @@ def split_rows(text: str, path: Path) -> tuple[str, list[Row]]:
 
 def _is_column_of_numbers(lines: list[str]) -> bool:
     """Tell a name above numbers, whose commas can only be decimal, from two columns."""
-    is_one_name = is_header(lines[:1]) and not re.search(r"[,;\t|]", lines[0])
-    return is_one_name and all(map(is_number, lines[1:]))
+    start = next((i for i, line in enumerate(lines) if is_number(line)), 0)
+    if not start or re.search(r"[,;\t|]", lines[start - 1]):
+        return False
+    return is_header([lines[start - 1]]) and all(map(is_number, lines[start:]))
 
 
 def _split_at(text: str, delimiter: str, path: Path) -> list[Row]:
