@@ -1,0 +1,14 @@
+"""Bayesian selection of atlas regions."""
+
+from roiselect.regions._atlases import compare_atlases
+from roiselect.regions._calibration import calibrate_penalty
+from roiselect.regions._search import BayesianRegionSelectorCV, reproducibility_scorer
+from roiselect.regions._selector import BayesianRegionSelector
+
+__all__ = [
+    "BayesianRegionSelector",
+    "BayesianRegionSelectorCV",
+    "calibrate_penalty",
+    "compare_atlases",
+    "reproducibility_scorer",
+]

@@ -1,0 +1,139 @@
+"""Which atlas describes a study best."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit
+from sklearn.model_selection import check_cv
+from tqdm.auto import tqdm
+
+from roiselect._parameters import warn
+from roiselect.inputs import Study, read_atlas, read_study
+from roiselect.regions._alignment import fit_spatial_model, make_spatial_model, training_landings
+from roiselect.regions._analysis import Analysis, index_regions, sum_over_networks, take_subjects
+from roiselect.regions._settings import check_spatial_uncertainty, check_variance_prior
+
+
+def compare_atlases(
+    X: Any,
+    atlases: Mapping[Any, Any],
+    *,
+    variances: Any = None,
+    mask: Any = None,
+    spatial_uncertainty: Any = "auto",
+    variance_prior: Any = "scaled",
+    cv: Any = 5,
+    first_level_contrast: Any = None,
+    variance_kind: str = "variance",
+    memory: Any = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
+    """Rank atlases by their evidence for the group's mean map.
+
+    All atlases explain the same voxels with the same displacements; the voxels that an atlas
+    leaves unlabelled form one more region. Smooth noise raises the evidence of finer atlases
+    whatever the truth, so read the held-out score beside it.
+
+    Parameters
+    ----------
+    X : images, paths, pairs, DataFrame or array of shape (n_subjects, n_voxels)
+        One effect map per subject; see :doc:`/inputs`.
+    atlases : dict
+        Atlases by name, each in any form that :class:`BayesianRegionSelector` takes.
+    variances : like `X`, optional
+        First-level variance maps.
+    mask, spatial_uncertainty, variance_prior
+        As in :class:`BayesianRegionSelector`.
+    cv : int, splitter or iterable of splits, default=5
+        The folds of the held-out score.
+    first_level_contrast, variance_kind, memory, random_state, n_jobs, verbose
+        As in :class:`BayesianRegionSelector`.
+
+    Returns
+    -------
+    ranking : DataFrame
+        Indexed by name, highest evidence first. ``log_evidence`` is summed over all sets of
+        involved regions. ``held_out_score`` is the log density of a new subject's map given only
+        the regions' means and variances, averaged over subjects; ``held_out_error`` is the
+        standard error of its difference from the best. ``n_regions`` counts the labelled regions
+        with data, and ``coverage`` is the share of the voxels that they hold.
+    """
+    if not isinstance(atlases, Mapping) or not atlases or "maps" in atlases:
+        raise ValueError("atlases must be a dict of one or more atlases, by name.")
+    check_spatial_uncertainty(spatial_uncertainty)
+    check_variance_prior(variance_prior)
+    study = read_study(
+        X,
+        variances,
+        mask=mask,
+        first_level_contrast=first_level_contrast,
+        variance_kind=variance_kind,
+    )
+    labelings = {name: _read_labels(name, atlas, study) for name, atlas in atlases.items()}
+    splits = list(check_cv(cv).split(study.effects))
+    shared = {"random_state": random_state, "n_jobs": n_jobs, "verbose": verbose}
+    spatial_model = make_spatial_model(spatial_uncertainty, study.masker, **shared)
+    landings = training_landings(fit_spatial_model(spatial_model, study, memory))
+
+    rows, densities = {}, {}
+    for name, labels in tqdm(labelings.items(), desc="Atlases", disable=not verbose):
+        ids, columns = pd.Index(np.unique(labels)), np.ones((len(study.effects), 1))
+        # Values may land on voxels that no subject covers, and no atlas may lose them.
+        regions = ids.get_indexer(labels)
+        analysis = Analysis(study, columns, regions, len(ids), landings, variance_prior, n_jobs, 0)
+        covered = labels[index_regions(labels, ids, study.effects) >= 0]
+        densities[name] = np.concatenate([_held_out(analysis, *split) for split in splits])
+        rows[name] = {
+            "log_evidence": sum_over_networks(analysis.estimates(), 0.5),
+            "n_regions": np.count_nonzero(np.unique(covered)),
+            "coverage": np.mean(covered != 0),
+        }
+    return _rank(pd.DataFrame.from_dict(rows, orient="index"), np.array(list(densities.values())))
+
+
+def _read_labels(name: Any, atlas: Any, study: Study) -> np.ndarray:
+    try:
+        return read_atlas(atlas, None, study.masker, study.effects.shape[1]).labels
+    except ValueError as error:
+        raise ValueError(f"Atlas {name!r}: {error}") from error
+
+
+def _held_out(analysis: Analysis, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """The log density of each test subject's map."""
+    study, landings = analysis.study, analysis.landings
+    fold = replace(
+        analysis,
+        study=take_subjects(study, train),
+        columns=analysis.columns[train],
+        landings=None if landings is None else landings[train],
+    )
+    estimates = fold.estimates()
+    means = (expit(estimates["log_bayes_factor"]) * estimates["effect"]).fillna(0).to_numpy()
+    spreads = estimates["between_variance"] + estimates["within_variance"]
+    spreads = spreads.fillna(spreads.median()).to_numpy()
+    densities = []
+    for subject in test:
+        regions = analysis.region_of_voxel[slice(None) if landings is None else landings[subject]]
+        variances = spreads[regions] + (0 if study.variances is None else study.variances[subject])
+        values = stats.norm.logpdf(study.effects[subject], means[regions], np.sqrt(variances))
+        densities.append(np.nansum(values))
+    return np.array(densities)
+
+
+def _rank(table: pd.DataFrame, densities: np.ndarray) -> pd.DataFrame:
+    scores = densities.mean(axis=1)
+    table.insert(1, "held_out_score", scores)
+    table.insert(2, "held_out_error", stats.sem(densities - densities[scores.argmax()], axis=1))
+    table = table.sort_values("log_evidence", ascending=False, kind="stable").rename_axis("atlas")
+    if table["held_out_score"].iloc[0] < scores.max():
+        warn(
+            f"{table.index[0]!r} has the highest evidence, but "
+            f"{table['held_out_score'].idxmax()!r} predicts held-out subjects better."
+        )
+    return table

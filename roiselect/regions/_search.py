@@ -1,0 +1,228 @@
+"""The choice of the penalty by cross-validation."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.metrics import cohen_kappa_score
+from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
+from tqdm.auto import tqdm
+
+from roiselect._base import records_warnings
+from roiselect._parameters import held_warnings, warn
+from roiselect.regions._analysis import take_subjects
+from roiselect.regions._fitting import FittableRegionModel, Problem
+from roiselect.regions._selector import BayesianRegionSelector
+from roiselect.regions._settings import check_model_settings, check_penalty_grid
+
+_DEFAULT_CS = np.concatenate([[0], np.geomspace(0.005, 1, 24)])
+
+
+def reproducibility_scorer(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> float:
+    """Score how well a selection is found again in held-out subjects.
+
+    The selector is fitted anew, with the same settings, on the held-out subjects. The score is
+    Cohen's kappa between the two selections, at least 0; unlike the Dice coefficient, it gives
+    nothing for selecting every region, or none. Split the subjects in halves: a fixed ``c``
+    selects less in a smaller group.
+
+    Parameters
+    ----------
+    estimator : BayesianRegionSelector, or a Pipeline that ends in one
+        Fitted on the training subjects.
+    X, y, **fit_params
+        The held-out subjects, as for its ``fit``.
+
+    Returns
+    -------
+    agreement : float from 0 to 1
+    """
+    if isinstance(estimator, Pipeline):
+        X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+        estimator = estimator[-1]
+    again = clone(estimator).fit(X, y, **fit_params)
+    if estimator.has_variances_ and not again.has_variances_:
+        raise ValueError(
+            "The selector was fitted with variances, so the held-out subjects need theirs: give "
+            "X as (effect, variance) pairs or as a DataFrame."
+        )
+    return _agreement(estimator.regions_["probability"], again.regions_["probability"])
+
+
+class BayesianRegionSelectorCV(FittableRegionModel):
+    """Select atlas regions with a penalty chosen by cross-validation.
+
+    Each fold is fitted once, whatever the number of penalties. The result has no control of
+    false selections; for that, use :class:`BayesianRegionSelector` with ``c="auto"``.
+
+    Parameters
+    ----------
+    atlas, labels, mask
+        As in :class:`BayesianRegionSelector`.
+    cs : array-like of float from 0 to 1, optional
+        The penalties to try; by default 0, and 24 values from 0.005 to 1 on a log scale.
+    cv : int, splitter or iterable of splits, optional
+        By default 5 folds, or 2 for "reproducibility". Folds keep the proportions of two groups.
+    scoring : {"prediction", "reproducibility"}, default="prediction"
+        What to maximise: :meth:`score`, or :func:`reproducibility_scorer`.
+    alpha : float, default=0.05
+        Intervals have the level ``1 - alpha``.
+    spatial_uncertainty, prior_probability, variance_prior, contrast
+        As in :class:`BayesianRegionSelector`.
+    first_level_contrast, variance_kind, memory, random_state, n_jobs, verbose
+        As in :class:`BayesianRegionSelector`.
+
+    Attributes
+    ----------
+    c_ : float
+        The penalty with the best mean score; of equals, the smallest.
+    cv_results_ : DataFrame
+        A row for each penalty: ``c``, ``mean_test_score``, ``std_test_score`` and each split's.
+    best_score_ : float
+        The mean score at ``c_``.
+    regions_ : DataFrame
+        From all subjects, at ``c_``. It and the other attributes are those of
+        :class:`BayesianRegionSelector`.
+    """
+
+    def __init__(
+        self,
+        atlas: Any = None,
+        *,
+        labels: Any = None,
+        mask: Any = None,
+        cs: Any = None,
+        cv: Any = None,
+        scoring: Any = "prediction",
+        alpha: float = 0.05,
+        spatial_uncertainty: Any = "auto",
+        prior_probability: Any = 0.5,
+        variance_prior: Any = "scaled",
+        contrast: Any = None,
+        first_level_contrast: Any = None,
+        variance_kind: str = "variance",
+        memory: Any = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.atlas = atlas
+        self.labels = labels
+        self.mask = mask
+        self.cs = cs
+        self.cv = cv
+        self.scoring = scoring
+        self.alpha = alpha
+        self.spatial_uncertainty = spatial_uncertainty
+        self.prior_probability = prior_probability
+        self.variance_prior = variance_prior
+        self.contrast = contrast
+        self.first_level_contrast = first_level_contrast
+        self.variance_kind = variance_kind
+        self.memory = memory
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @records_warnings
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        variances: Any = None,
+        design_matrix: Any = None,
+        groups: Any = None,
+    ) -> Self:
+        """Choose the penalty, then fit all subjects with it.
+
+        Parameters
+        ----------
+        X, y, variances, design_matrix
+            As in :meth:`BayesianRegionSelector.fit`.
+        groups : array-like of shape (n_subjects,), optional
+            For a splitter that keeps groups (families, sites) together.
+
+        Returns
+        -------
+        self
+        """
+        check_model_settings(self)
+        cs = _DEFAULT_CS if self.cs is None else check_penalty_grid(self.cs)
+        score_fold = self._fold_scorer()
+        problem = self._read_problem(X, y, variances, design_matrix)
+        splits = self._split(problem, y, groups)
+        progress = tqdm(splits, desc="Folds", disable=not self.verbose)
+        # What the folds have to say of the data, the final fit says once.
+        with held_warnings():
+            scores = np.array([score_fold(problem, *split, cs) for split in progress])
+        self.cv_results_ = pd.DataFrame(
+            {"c": cs, "mean_test_score": scores.mean(axis=0), "std_test_score": scores.std(axis=0)}
+            | {f"split{index}_test_score": row for index, row in enumerate(scores)}
+        )
+        self.best_score_ = float(scores.mean(axis=0).max())
+        if len(cs) > 1 and not np.ptp(scores.mean(axis=0)):
+            warn("Every value of c scored the same, so the smallest was taken.")
+        self._cache_key_ = None
+        self._set_evidence(problem, self._start_analysis(problem))
+        self._set_penalty(cs[scores.mean(axis=0).argmax()])
+        self._set_maps()
+        return self
+
+    def _fold_scorer(self) -> Callable[..., list[float]]:
+        if self.scoring in ("reproducibility", reproducibility_scorer):
+            return self._score_reproducibility
+        if self.scoring in ("prediction", None):
+            return self._score_prediction
+        raise ValueError(
+            f"scoring must be 'prediction' or 'reproducibility'; got {self.scoring!r}. For another "
+            "scorer, use GridSearchCV on a BayesianRegionSelector with a memory."
+        )
+
+    def _split(self, problem: Problem, y: Any, groups: Any) -> list[Any]:
+        refits = self._fold_scorer() == self._score_reproducibility
+        values, kinds = np.unique(problem.design.tested, return_inverse=True)
+        cv = (2 if refits else 5) if self.cv is None else self.cv
+        splitter = check_cv(cv, kinds, classifier=len(values) == 2)
+        target = kinds if y is None or len(values) == 2 else y
+        splits = list(splitter.split(problem.columns, target, groups))
+        smallest = min(len(part) for split in splits for part in split[: 1 + refits])
+        if smallest <= problem.columns.shape[1]:
+            raise ValueError(f"cv leaves {smallest} subject(s) to fit on; that is too few.")
+        return splits
+
+    def _fit_fold(self, problem: Problem, subjects: np.ndarray) -> BayesianRegionSelector:
+        shared = ("variance_prior", "memory", "n_jobs")
+        fold = BayesianRegionSelector(**{name: getattr(self, name) for name in shared})
+        fold.masker_, fold.prior_probability_ = self.masker_, self.prior_probability_
+        part = problem.subset(subjects)
+        fold._set_evidence(part, fold._start_analysis(part))
+        return fold
+
+    def _score_prediction(
+        self, problem: Problem, train: np.ndarray, test: np.ndarray, cs: np.ndarray
+    ) -> list[float]:
+        fold, held_out = self._fit_fold(problem, train), take_subjects(problem.study, test)
+        measured = fold._average_new(held_out)
+        rows = problem.columns[test] @ fold._model_["standardizer"]
+        path = fold.probability_path(cs).to_numpy().T
+        return [fold._densities(*measured, rows, probability).mean() for probability in path]
+
+    def _score_reproducibility(
+        self, problem: Problem, train: np.ndarray, test: np.ndarray, cs: np.ndarray
+    ) -> list[float]:
+        first, second = (
+            self._fit_fold(problem, part).probability_path(cs) for part in (train, test)
+        )
+        return [_agreement(first[c], second[c]) for c in cs]
+
+
+def _agreement(first: pd.Series, second: pd.Series) -> float:
+    """Cohen's kappa between two selections, given by probabilities, over the regions of both."""
+    selected = (pd.concat([first, second], axis=1).dropna() > 0.5).to_numpy()
+    if selected.all() or not selected.any():
+        return 0.0
+    return max(0.0, float(cohen_kappa_score(*selected.T)))

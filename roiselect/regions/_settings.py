@@ -1,0 +1,83 @@
+"""Checks of the region estimators' parameters, made before any data are read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from roiselect._parameters import check_choice, check_number, warn_unused
+from roiselect.spatial import SpatialUncertaintyTemplate
+
+
+def check_model_settings(estimator: Any) -> None:
+    """Check what does not concern the penalty."""
+    check_number("alpha", estimator.alpha, low=0, high=1, strict=True)
+    check_number("n_jobs", estimator.n_jobs, integer=True, also=[None])
+    check_random_state(estimator.random_state)
+    check_variance_prior(estimator.variance_prior)
+    check_spatial_uncertainty(estimator.spatial_uncertainty)
+    prior = estimator.prior_probability
+    for value in dict(prior).values() if isinstance(prior, Mapping | pd.Series) else [prior]:
+        check_number("prior_probability", value, low=0, high=1, strict=True)
+
+
+def check_penalty_settings(selector: Any) -> None:
+    check_number("c", selector.c, low=0, high=1, also=["auto"])
+    check_number("max_c", selector.max_c, low=0, high=1, also=["auto"])
+    check_number("n_perm", selector.n_perm, low=1, integer=True)
+    check_choice("evidence", selector.evidence, ["quadrature"])
+    if selector.c != "auto":
+        warn_unused(selector, ["n_perm", "max_c"], "unless c='auto'")
+    elif getattr(selector.spatial_uncertainty, "matching", "magnitude") != "magnitude":
+        raise ValueError(
+            "c='auto' needs displacements fitted with matching='magnitude': signed matching lines "
+            "up noise, and the test would then select regions that have no effect."
+        )
+
+
+def check_penalty_grid(cs: Any) -> np.ndarray:
+    """Return the values of c in increasing order, so that a tie goes to the smallest."""
+    if np.ndim(cs) != 1 or not len(cs):
+        raise ValueError(f"cs must be a list of numbers from 0 to 1; got {cs!r}.")
+    for c in cs:
+        check_number("Each of cs", c, low=0, high=1)
+    return np.unique(np.asarray(cs, dtype=float))
+
+
+def check_variance_prior(prior: Any) -> None:
+    if isinstance(prior, str) and prior == "scaled":
+        return
+    if np.shape(prior) != (2,):
+        raise ValueError(f"variance_prior must be 'scaled' or (shape, scale); got {prior!r}.")
+    for name, value in zip(("shape", "scale"), prior, strict=True):
+        check_number(f"The {name} in variance_prior", value, low=0, strict=True)
+
+
+def check_spatial_uncertainty(value: Any) -> None:
+    if isinstance(value, bool | np.bool_ | SpatialUncertaintyTemplate):
+        return
+    if not (isinstance(value, str) and value == "auto"):
+        raise ValueError(
+            "spatial_uncertainty must be 'auto', True, False or a SpatialUncertaintyTemplate; "
+            f"got {value!r}."
+        )
+
+
+def resolve_prior_probability(prior: Any, names: pd.Series) -> pd.Series:
+    """Return one probability for each region id; regions that a mapping omits get 0.5."""
+    if not isinstance(prior, Mapping | pd.Series):
+        return pd.Series(float(prior), index=names.index)
+    probabilities = pd.Series(np.nan, index=names.index)
+    for key, value in prior.items():
+        matches = np.asarray((names if isinstance(key, str) else names.index) == key)
+        if not matches.any():
+            raise ValueError(
+                f"prior_probability names {key!r}, which is not a region's id or name. "
+                f"The first regions are {names.head(3).to_dict()}."
+            )
+        if probabilities[matches].notna().any():
+            raise ValueError(f"prior_probability gives region {key!r} both by id and by name.")
+        probabilities[matches] = value
+    return probabilities.fillna(0.5)
