@@ -34,6 +34,7 @@ def read_statistic_maps(X: Any, mask: Any) -> tuple[np.ndarray, Any]:
         NaN where `X` is 0 or NaN.
     masker : fitted masker or None
     """
+    selection: Selection | None
     if holds_images(X):
         rows, selection = _read_images(_open(X), mask)
     else:
@@ -75,7 +76,7 @@ def _as_array(X: Any) -> np.ndarray:
     if X is None or np.isscalar(X):
         raise ValueError(f"X must be a statistic map: an image, a path or an array; got {X!r}.")
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.promote_types(X.dtype, np.float32)).filled(np.nan)
+        X = np.where(X.mask, np.nan, X.data)
     values = check_array(
         X,
         dtype=[np.float64, np.float32],

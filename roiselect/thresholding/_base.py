@@ -20,7 +20,6 @@ from roiselect.inputs import (
     read_statistic_maps,
     volume_grid,
 )
-
 from roiselect.thresholding._checks import check_enough, warn_if_altered
 from roiselect.thresholding._dependence import grid_dependence, looks_smooth, mesh_dependence
 from roiselect.thresholding._global_test import SMALLEST_P, global_test

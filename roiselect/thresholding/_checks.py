@@ -3,13 +3,12 @@
 import numpy as np
 
 from roiselect._parameters import warn
-
 from roiselect.thresholding._magnitudes import Magnitudes
 from roiselect.thresholding._noise import Noise
 
 MIN_VALUES = 20
 # Below this many values, the oddities warned of arise by chance.
-_MIN_VALUES_TO_WARN = 100
+_MIN_VALUES_TO_WARN = 200
 
 
 def check_enough(values: np.ndarray, shape: tuple[int, ...], two_sided: bool) -> None:
@@ -33,10 +32,12 @@ def check_enough(values: np.ndarray, shape: tuple[int, ...], two_sided: bool) ->
 
 def warn_if_altered(magnitudes: Magnitudes, noise: Noise) -> None:
     """Warn of a map that has lost its values near 0, or has a background other than 0."""
-    observed, _, starts = magnitudes
+    observed, smooth, starts = magnitudes
     if len(observed) < _MIN_VALUES_TO_WARN:
         return
-    if noise.distribution is None and observed[-1] > 0.4 * observed[len(observed) // 2]:
+    has_hole = smooth[-1] > smooth[-len(smooth) // 10] / 2
+    is_coarse = observed[-1] > 0.4 * observed[len(observed) // 2]
+    if noise.distribution is None and (has_hole or is_coarse):
         warn(
             f"No value is nearer to 0 than {observed[-1]:.3g}: the map seems to be thresholded "
             "already, coarsely rounded, or not centred on 0. The threshold is learnt from the "

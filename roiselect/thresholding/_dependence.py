@@ -14,6 +14,7 @@ from scipy import sparse, special, stats
 from roiselect.thresholding._noise import Noise, gaussian_scores
 
 _MAX_OFFSET = 40
+_MAX_TRIPLES = 5000
 _N_ORDERS = 8
 # The exponential score at which the centred partial sums vary most.
 _DECISIVE_SCORE = 1.75
@@ -63,14 +64,17 @@ def mesh_dependence(maps: np.ndarray, edges: np.ndarray, noise: Noise) -> float:
 
 
 def looks_smooth(maps: np.ndarray) -> bool:
-    """Tell whether adjacent columns are more alike than columns two apart.
+    """Tell whether adjacent values are more alike than values two apart.
 
     Smooth noise makes them so; a run of signal in independent noise does not.
     """
-    scores = _normal_scores(maps)
-    index = np.arange(maps.shape[1])
-    near, far = (_variogram(scores, index[lag:], index[:-lag]) for lag in (1, 2))
-    return bool(far > near * (1.1 + 6 / np.sqrt(np.sum(~np.isnan(scores)))))
+    values = maps[~np.isnan(maps)]
+    starts = np.arange(0, len(values) - 2, 1 + len(values) // _MAX_TRIPLES)
+    triples = values[starts + np.arange(3)[:, np.newaxis]]
+    first, second, third = _normal_scores(triples.reshape(1, -1)).reshape(3, -1)
+    near, far = np.mean((second - first) ** 2), np.mean((third - first) ** 2)
+    # The margin is over four standard errors of the ratio in independent noise.
+    return bool(far > near * (1.1 + 7 / np.sqrt(len(starts))))
 
 
 def _normal_scores(maps: np.ndarray) -> np.ndarray:
@@ -80,17 +84,14 @@ def _normal_scores(maps: np.ndarray) -> np.ndarray:
     return special.ndtri((ranks - 0.5) / np.maximum(n_values, 1))
 
 
-def _variogram(scores: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """Return one minus the correlation of pairs of columns. An index of -1 is no column."""
+def _decay(scores: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """Return minus the log correlation of pairs of columns. An index of -1 is no column."""
     inside = (first >= 0) & (second >= 0)
     differences = scores[:, first[inside]] - scores[:, second[inside]]
     differences = differences[~np.isnan(differences)]
-    return float(np.mean(differences**2) / 2) if differences.size else np.nan
-
-
-def _decay(scores: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """Return minus the log correlation of pairs of columns."""
-    return -np.log(np.clip(1 - _variogram(scores, first, second), 1e-6, 1 - 1e-6))
+    if not differences.size:
+        return np.nan
+    return -np.log(np.clip(1 - np.mean(differences**2) / 2, 1e-6, 1 - 1e-6))
 
 
 def _power(near: float | np.ndarray, far: float | np.ndarray, distance: float) -> float:

@@ -8,7 +8,6 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from roiselect._parameters import check_number, warn
-
 from roiselect.thresholding._base import ThresholdEstimator
 from roiselect.thresholding._magnitudes import Magnitudes
 from roiselect.thresholding._mixture import Mixture, fit_mixture
@@ -53,7 +52,8 @@ class GammaGaussianThreshold(ThresholdEstimator):
         The p-value of the hypothesis of no signal at all; never below 0.00025.
     dependence_ : float
     components_ : DataFrame
-        The ``weight``, ``mean`` and ``std`` of ``noise``, ``positive`` and ``negative``.
+        The ``weight``, ``mean`` and ``std`` of ``noise``, ``positive`` and ``negative``. A
+        Gamma that the data do not call for has a NaN mean and std.
     criterion_ : DataFrame
         A few hundred points of the curve that was minimised: ``n_selected``, ``threshold`` and
         ``criterion``, the expected number of misclassified values.

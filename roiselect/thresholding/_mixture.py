@@ -1,5 +1,6 @@
 """A Gaussian for the noise and a Gamma for the signal of each sign, fitted by EM."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -45,15 +46,30 @@ def fit_mixture(
             "units of the map, or None to estimate it."
         )
     scaled = values[fitted] / unit
-    mixture, n_iter = _expectation_maximisation(*_bin(scaled), noise_std is None, max_iter, tol)
+    mixture, n_iter = _best_model(scaled, noise_std is None, max_iter, tol)
     probability = np.ones(len(values))
     probability[fitted] = 1 - _memberships(mixture, scaled)[0][0]
     certain = [0, np.sum(values[~fitted] > 0), np.sum(values[~fitted] < 0)]
     weights = (mixture.weights * len(scaled) + certain) / len(values)
-    in_units = Mixture(
-        weights, mixture.mean * unit, mixture.std * unit, mixture.shapes, mixture.scales * unit
-    )
+    scales = np.where(mixture.weights[1:] > 0, mixture.scales * unit, np.nan)
+    in_units = Mixture(weights, mixture.mean * unit, mixture.std * unit, mixture.shapes, scales)
     return in_units, probability, n_iter
+
+
+def _best_model(
+    values: np.ndarray, free_std: bool, max_iter: int, tol: float
+) -> tuple[Mixture, int]:
+    """Keep only the Gammas that BIC supports: one with no signal to describe takes up noise."""
+    points, shares = _bin(values)
+    signal = special.expit(4 * (np.abs(points) - _START_OF_SIGNAL))
+    fits = []
+    for used in product((0, 1), repeat=2):
+        gammas = signal * np.array([used[0] * (points > 0), used[1] * (points < 0)])
+        start = np.vstack([1 - gammas.sum(axis=0), gammas])
+        mixture, n_iter = _expectation_maximisation(points, shares, start, free_std, max_iter, tol)
+        log_likelihood = len(values) * shares @ _memberships(mixture, points)[1]
+        fits.append((3 * sum(used) * np.log(len(values)) - 2 * log_likelihood, mixture, n_iter))
+    return min(fits, key=lambda fit: fit[0])[1:]
 
 
 def _bin(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,10 +81,13 @@ def _bin(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _expectation_maximisation(
-    points: np.ndarray, shares: np.ndarray, free_std: bool, max_iter: int, tol: float
+    points: np.ndarray,
+    shares: np.ndarray,
+    memberships: np.ndarray,
+    free_std: bool,
+    max_iter: int,
+    tol: float,
 ) -> tuple[Mixture, int]:
-    signal = special.expit(4 * (np.abs(points) - _START_OF_SIGNAL))
-    memberships = np.array([1 - signal, signal * (points > 0), signal * (points < 0)])
     previous = -np.inf
     for iteration in range(1, max_iter + 1):
         mixture = _maximise(points, memberships * shares, free_std)

@@ -12,6 +12,8 @@ _ZOOM_SIZE = 17
 _MAX_VALLEYS = 6
 # The approximation is far better than this, so no valley that could win is passed over.
 _RIVAL_RATIO = 1.05
+# In a huge selection, a smaller share of values does not show in the threshold.
+_RESOLUTION = 1e-4
 
 
 def exhaustive_search(criterion: Criterion, cuts: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
@@ -67,8 +69,8 @@ def _zoom(criterion: Criterion, cuts: np.ndarray, low: int, high: int) -> tuple[
 
 def _descend(function: Callable[[int], float], position: int, size: int) -> int:
     """Walk downhill to a local minimum, with a stride that doubles while it pays."""
-    stride = 1
-    while stride:
+    stride = finest = 1 + int(position * _RESOLUTION)
+    while stride >= finest:
         around = (position, max(position - stride, 0), min(position + stride, size - 1))
         best = min(around, key=function)
         stride = stride // 2 if best == position else stride * 2
