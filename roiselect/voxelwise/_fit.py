@@ -75,6 +75,8 @@ def fit_voxels(
 
     with np.errstate(divide="ignore", invalid="ignore"):
         if discrete and variances is not None:
+            # The only regressor is a constant, or its signs flipped.
+            effects, variances = effects / design, variances / design**2
             atoms, masses, gain = fit_discrete(effects, variances, by_ratio)
             coefficients = np.sum(atoms * masses, axis=0, keepdims=True)
             spread = np.sum(masses * (atoms - coefficients) ** 2, axis=0)

@@ -3,8 +3,8 @@
 The search runs over the *level*: the between-subject variance plus the voxel's smallest
 first-level variance. The likelihood rises where the squared weighted residuals exceed their
 expectation. The logarithm of that ratio has a slope between -2 and 1 in the logarithm of the
-level, so its value says how far the next stationary point is at least, and one walk upwards
-meets every mode.
+level, so its value says how far the next stationary point is at least. One walk upwards meets
+every mode, short of a ripple whose rise and fall both lie within 12% of the level.
 """
 
 from typing import NamedTuple
@@ -82,12 +82,17 @@ def _sweep(voxel: tuple, n: int, level: float, restricted: bool) -> float:
     return max(expected, 1e-300) / max(squares, 1e-300)
 
 
-@_compiled
+@njit(inline="always")
 def _ratio(voxel: tuple, n: int, level: float, restricted: bool) -> float:
-    """Return what `_sweep` does, in two passes when there is one regressor."""
-    columns, excess, floors, _, weights, _ = voxel
-    if len(floors) != 1 or floors[0] > 0:
-        return _sweep(voxel, n, level, restricted)
+    if len(voxel[2]) == 1 and voxel[2][0] == 0:
+        return _ratio_of_one(voxel, n, level, restricted)
+    return _sweep(voxel, n, level, restricted)
+
+
+@_compiled
+def _ratio_of_one(voxel: tuple, n: int, level: float, restricted: bool) -> float:
+    """Return what `_sweep` does, in two passes, for a single regressor."""
+    columns, excess, _, _, weights, _ = voxel
     expected = norm = leverage = slope = squares = 0.0
     for i in range(n):
         weights[i] = weight = 1.0 / (level + excess[i])
@@ -121,7 +126,7 @@ def _find_mode(voxel: tuple, n: int, bracket: tuple, restricted: bool) -> float:
     old, old_gap, new, new_gap = bracket
     for _ in range(60):
         level = new - new_gap * (new - old) / (new_gap - old_gap)
-        if abs(level - new) <= 1e-11 * level:
+        if abs(level - new) <= 1e-9 * level:
             return level
         gap = _ratio(voxel, n, level, restricted) - 1.0
         if gap * new_gap < 0:
@@ -138,11 +143,12 @@ def _best_level(voxel: tuple, n: int, lowest: float, highest: float, restricted:
     level = lowest
     ratio = _ratio(voxel, n, level, restricted)
     best = lowest if ratio >= 1 else np.nan
-    least_step = 1.02
+    # Safe steps alone would never reach a mode. The leap starts small, as modes crowd near 0.
+    leap = 1.02
     while level < highest or ratio < 1:
         safe_step = ratio if ratio >= 1 else 1.0 / np.sqrt(ratio)
         # The cap keeps the walk sound where extreme weights leave few digits in the ratio.
-        following = level * min(max(safe_step, least_step), 100.0)
+        following = level * min(safe_step * leap, 100.0)
         following_ratio = _ratio(voxel, n, following, restricted)
         if ratio < 1 <= following_ratio:
             bracket = (level, ratio - 1.0, following, following_ratio - 1.0)
@@ -153,7 +159,7 @@ def _best_level(voxel: tuple, n: int, lowest: float, highest: float, restricted:
                 best = mode
         if not following < 1e300:
             break
-        level, ratio, least_step = following, following_ratio, min(least_step**2, 1.1)
+        level, ratio, leap = following, following_ratio, min(leap**3, 1.12)
     return best
 
 

@@ -39,7 +39,11 @@ class NullMaps:
             null = fit_gaussian(effects, variances, nuisance, restricted=True)
             for row, regressors in zip(self.residuals, nuisance, strict=True):
                 row -= regressors @ null.coefficients
-        if variances is not None:
+        if variances is None:
+            self.residuals /= np.fmax.reduce(np.abs(self.residuals))
+            # Random draws blur p-values far more than single precision does.
+            self.residuals = self.residuals.astype(float if draws.exhaustive else np.float32)
+        else:
             nodes = place_nodes(variances, null.between_variance, dof)
             # In units of the top node, products of variances stay in range.
             self.residuals /= np.sqrt(nodes[0])
@@ -49,7 +53,8 @@ class NullMaps:
     def heights(self, draws: slice, cutoff: float, two_sided: bool) -> Iterator[np.ndarray]:
         """Yield each draw's map, exact beyond ``cutoff``."""
         designs = self.draws.apply(self.design, draws)
-        for design, t in zip(designs, self._screen(designs), strict=True):
+        for design, screened in zip(designs, self._screen(designs), strict=True):
+            t = screened.astype(float)
             if self.variances is not None:
                 # A t is never below its height, so this takes in every height past the cutoff.
                 voxels = np.flatnonzero((np.abs(t) if two_sided else t) >= cutoff)
@@ -57,12 +62,21 @@ class NullMaps:
                 t[voxels] = fit_voxels(*data, design, self.model).t
             yield self.scale.convert(t)
 
+    def rounding(self, heights: np.ndarray, cutoff: float) -> np.ndarray:
+        """Bound the relative error of heights, for the sake of draws that should tie."""
+        if self.variances is not None:
+            return np.where(heights >= cutoff, 1e-7, 1e-4)
+        # A large t is the ratio of a sum of squares to a small difference of two.
+        error = 50 * np.finfo(self.residuals.dtype).eps * (1 + heights**2 / self.scale.dof)
+        return np.clip(error, 1e-10, 0.5)
+
     def _screen(self, designs: np.ndarray) -> np.ndarray:
-        by_column = np.ascontiguousarray(designs.transpose(2, 0, 1))
+        by_column = np.ascontiguousarray(designs.transpose(2, 0, 1), dtype=self.residuals.dtype)
         n_voxels = len(self.dof)
-        maps = np.empty((len(designs), n_voxels))
+        dtype = self.residuals.dtype if self.variances is None else np.float32
+        maps = np.empty((len(designs), n_voxels), dtype=dtype)
         # Tiles keep the products of a batch of draws in the processor's cache.
-        width = (32768 if self.variances is None else 8192) // max(len(designs), 16)
+        width = (131072 if self.variances is None else 65536) // max(len(designs), 32)
         for start in range(0, n_voxels, width):
             tile = slice(start, start + width)
             if self.variances is None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -16,7 +15,7 @@ from roiselect.voxelwise._graph import Graph, enhance, find_clusters
 from roiselect.voxelwise._null_maps import NullMaps
 from roiselect.voxelwise._student import height_of, squash, unsquash
 
-_BATCH = 64  # draws per matrix product; fixed, so that rounding does not depend on n_jobs
+_BATCH = 100  # draws per matrix product; fixed, so that rounding does not depend on n_jobs
 _N_REFITTED = 100  # voxels of a null map, on average, in which a mixed model is fitted exactly
 _N_BINS = 2**14
 
@@ -39,7 +38,7 @@ class PermutationTest:
         heights = self._observed(cutoff)
         observed = np.abs(heights) if self.two_sided else heights
         order = np.argsort(observed, kind="stable").astype(np.uint32)
-        bars = self._less_rounding(observed, observed >= cutoff)
+        bars = _lower(observed, self.maps.rounding(observed, cutoff))
         counter = partial(_count_step_down, order, bars[order], self.two_sided)
         counts = np.empty(len(order), dtype=np.int64)
         counts[order] = 1 + self._count(counter, len(order), cutoff)
@@ -50,11 +49,12 @@ class PermutationTest:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each voxel's cluster label, and its cluster's p-value (1 outside clusters)."""
         cutoff = self._cutoff(threshold)
-        labels, sizes, masses = find_clusters(
-            self._observed(cutoff), threshold, self.two_sided, graph
-        )
+        heights = self._observed(cutoff)
+        labels, sizes, masses = find_clusters(heights, threshold, self.two_sided, graph)
+        # A mass gathers the rounding errors of all its voxels.
+        errors = np.bincount(labels, np.abs(heights) * self.maps.rounding(np.abs(heights), cutoff))
         score = partial(_cluster_scores, threshold, self.two_sided, graph, by_mass)
-        bars = self._less_rounding(masses if by_mass else sizes)
+        bars = masses - errors[1:] if by_mass else sizes
         p_values = self._against_maximum(bars, score, cutoff)
         return labels, np.append(1.0, p_values)[labels]
 
@@ -65,7 +65,7 @@ class PermutationTest:
         score = partial(enhance, two_sided=self.two_sided, graph=graph, extent_power=extent_power)
         heights = self._observed(cutoff)
         observed = score(heights)
-        bars = self._less_rounding(observed, cutoff <= 0)
+        bars = _lower(observed, self.maps.rounding(np.abs(heights), cutoff).max())
         return np.sign(heights) * observed, self._against_maximum(bars, score, cutoff)
 
     def pooled_threshold(self, p_value: float) -> float:
@@ -75,7 +75,7 @@ class PermutationTest:
         counts = self._count(counter, _N_BINS, cutoff, "Threshold")
         counter(self._observed(cutoff), counts)
         above = 1 - np.cumsum(counts) / counts.sum()
-        edge = min(np.argmax(above <= p_value) + 1, _N_BINS - 0.5)
+        edge = min(int(np.argmax(above <= p_value)) + 1, _N_BINS - 0.5)
         return float(unsquash(np.asarray(edge / _N_BINS)))
 
     def _cutoff(self, threshold: float = np.inf) -> float:
@@ -88,11 +88,6 @@ class PermutationTest:
 
     def _observed(self, cutoff: float) -> np.ndarray:
         return next(self.maps.heights(slice(0, 1), cutoff, self.two_sided))
-
-    def _less_rounding(self, observed: np.ndarray, refitted: Any = True) -> np.ndarray:
-        """Lower the bar, so that a draw that mirrors the observed one ties with it."""
-        tolerance = 1e-10 if self.maps.variances is None else np.where(refitted, 1e-7, 1e-4)
-        return observed - tolerance * (1 + np.abs(observed))
 
     def _against_maximum(
         self, bars: np.ndarray, score: Callable[[np.ndarray], np.ndarray], cutoff: float
@@ -108,13 +103,18 @@ class PermutationTest:
     ) -> np.ndarray:
         """Add up the counts of every draw but the first."""
         starts = np.arange(1, len(self.maps.draws), _BATCH)
-        shares = np.array_split(starts, min(len(starts), 32 * effective_n_jobs(self.n_jobs)))
+        shares = np.array_split(starts, min(len(starts), 16 * effective_n_jobs(self.n_jobs)))
         tasks = [(self.maps, share, cutoff, self.two_sided, counter, size) for share in shares]
         results = parallel_stream(_count_batches, tasks, n_jobs=self.n_jobs)
         counts = np.zeros(size, dtype=np.int64)
         for result in tqdm(results, total=len(tasks), desc=description, disable=not self.verbose):
             counts += result
         return counts
+
+
+def _lower(observed: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Lower the bar, so that a draw that repeats or mirrors the observed one ties with it."""
+    return observed - rounding * (1 + np.abs(observed))
 
 
 def _count_batches(

@@ -18,14 +18,14 @@ def least_squares_t(
     total = np.einsum("iv,iv->v", residuals, residuals)
     if np.isnan(total).any():
         missing = np.isnan(residuals)
-        residuals = np.where(missing, 0.0, residuals)
+        residuals = np.where(missing, 0, residuals)
         total = np.einsum("iv,iv->v", residuals, residuals)
-        score, explained, _ = _project(designs, 1.0 - missing, residuals)
+        score, explained, _ = _project(designs, (~missing).astype(total.dtype), residuals)
     else:
-        score, explained = designs[-1] @ residuals, np.zeros((1, residuals.shape[1]))
+        score, explained = designs[-1] @ residuals, np.zeros_like(total[None])
         for column in designs[:-1]:
             explained = explained + np.square(_collapse(column) @ residuals)
-    _studentise(score, explained, total, dof.astype(float), out, start)
+    _studentise(score, explained, total, dof.astype(total.dtype), out, start)
 
 
 def place_nodes(variances: np.ndarray, null_variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
@@ -116,11 +116,12 @@ def _studentise(
     out: np.ndarray,
     start: int,
 ) -> None:
+    rounding = np.finfo(total.dtype).eps
     for draw in range(len(score)):
         row, other = score[draw], explained[min(draw, len(explained) - 1)]
         t = out[draw, start:]
         for v in range(len(total)):
-            left = max(total[v] - other[v] - row[v] ** 2, 1e-14 * total[v] + 1e-300)
+            left = max(total[v] - other[v] - row[v] * row[v], rounding * total[v])
             t[v] = row[v] * np.sqrt(dof[v] / left)
 
 
