@@ -77,7 +77,7 @@ def _solve(
         if not len(pending):
             break
         outside = np.stack([places == -1, places == 1], axis=-1).any(axis=(0, 1))
-        box = box + outside * [-1, 1] * (attempt + 1)
+        box = box + outside * np.array([-1, 1]) * (attempt + 1)
     return ratios
 
 
@@ -101,7 +101,7 @@ def _read_ratios(
 def _tabulate_flips(
     region: Observations, designs: np.ndarray, between: np.ndarray, within: np.ndarray
 ) -> MeanTerms:
-    """The likelihood of η over (draw, σ², ν²) for one regressor, whose precision no flip changes."""
+    """The likelihood of η over (draw, σ², ν²) for one regressor: no flip changes precision."""
     terms = RegionLikelihood(region).voxel_terms(between)
     inflation = 1 + within[:, None] * terms.precision[:, None, :]
     shrinkage = 1 / inflation

@@ -110,11 +110,11 @@ class BayesianRegionSelector(FittableRegionModel):
     Examples
     --------
     >>> from roiselect import BayesianRegionSelector
-    >>> from roiselect.simulation import make_disc
-    >>> study = make_disc(random_state=0)
+    >>> from roiselect.simulation import make_sphere
+    >>> study = make_sphere(random_state=0)
     >>> selector = BayesianRegionSelector(study.atlas, labels=study.labels, mask=study.mask)
     >>> selector.fit(study.effects, variances=study.variances).get_feature_names_out()
-    array(['disc'], dtype=object)
+    array(['sphere'], dtype=object)
     """
 
     def __init__(
@@ -199,7 +199,7 @@ class BayesianRegionSelector(FittableRegionModel):
 
         settings = self.get_params(deep=False) | {"c": None, "max_c": None, "n_perm": None}
         key = cache_key(self.memory, settings, X, y, variances, design_matrix)
-        vars(self).update(remember(self.memory, key, weigh_evidence), _cache_key_=key)
+        self.__dict__.update(remember(self.memory, key, weigh_evidence), _cache_key_=key)
         if self.c == "auto":
             key = cache_key(self.memory, key, self.n_perm)
             self._set_calibrated(*remember(self.memory, key, lambda: self._calibrate(analysis())))
@@ -242,4 +242,10 @@ class BayesianRegionSelector(FittableRegionModel):
             warn(
                 "These regions are selected even at c=0, so the error rate alpha does not cover "
                 f"them; check their prior probability: {', '.join(uncontrolled)}."
+            )
+        if not self.get_support().any() and (p_values <= self.alpha).any():
+            warn(
+                f"Nothing is selected, although some regions have p_fwe <= alpha: c is held at "
+                f"{largest:g}, which is too strict for regions of a few dozen voxels. Raise max_c "
+                "unless signal may spill over their borders."
             )

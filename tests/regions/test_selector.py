@@ -1,0 +1,210 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from roiselect import BayesianRegionSelector, BayesianRegionSelectorCV, SpatialUncertaintyTemplate
+from roiselect.simulation import make_disc
+
+
+def fit(study, **settings):
+    selector = BayesianRegionSelector(study.columns, **settings)
+    return selector.fit(study.effects, variances=study.variances)
+
+
+def selected(selector):
+    return selector.regions_.query("selected").index.tolist()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks([BayesianRegionSelector(), BayesianRegionSelectorCV(cv=2)])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+def test_planted_regions_are_found_and_the_table_is_consistent(study):
+    selector = fit(study)
+    table = selector.regions_
+    assert selected(selector) == study.active
+    assert (table.selected == (table.p_fwe <= 0.05)).all()
+    score = table.log_bayes_factor - (1 - selector.c_) * table.log_likelihood_ratio
+    np.testing.assert_allclose(table.probability, special.expit(score))
+    np.testing.assert_allclose(table.effect, [1.5, 0, 0, -1.5, 0], atol=0.3)
+    np.testing.assert_allclose(selector.effect_, np.repeat(table.effect * table.probability, 216))
+    plain_error = np.mean((study.effects.mean(axis=0) - study.template) ** 2)
+    assert np.mean((selector.template_ - study.template) ** 2) < plain_error
+
+
+def test_the_interval_is_the_t_interval_of_the_subjects_means(study):
+    table = BayesianRegionSelector(study.columns, c=0.1, alpha=0.1).fit(study.effects).regions_
+    means = study.effects.reshape(20, 5, -1).mean(axis=2)
+    low, high = stats.ttest_1samp(means, 0).confidence_interval(0.9)
+    np.testing.assert_allclose(table[["effect_low", "effect_high"]].T, [low, high], atol=1e-4)
+    assert table.p_fwe.isna().all()
+
+
+def test_false_selections_are_controlled_on_smooth_noise(blocks):
+    nulls = [blocks([0] * 4, 10, seed, side=5, smoothing=1.5) for seed in range(40)]
+    fits = [fit(null, n_perm=99, max_c=1) for null in nulls]
+    assert sum(selector.regions_.selected.any() for selector in fits) <= 6
+    assert sum((selector.probability_path([1]) > 0.5).any().item() for selector in fits) > 20
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3, 1e-14])
+def test_units_order_and_jobs_change_nothing(study, unit):
+    order = np.random.default_rng(0).permutation(20)
+    other = BayesianRegionSelector(study.columns, n_jobs=2, max_c=1)
+    other.fit(unit * study.effects[order], variances=unit**2 * study.variances[order])
+    columns = ["log_bayes_factor", "probability", "p_fwe", "selected"]
+    reference = fit(study, max_c=1).regions_
+    pd.testing.assert_frame_equal(other.regions_[columns], reference[columns], atol=1e-4)
+    np.testing.assert_allclose(other.regions_.effect / unit, reference.effect, rtol=1e-6)
+
+
+def test_a_noisy_subject_is_discounted_by_its_variances(study):
+    study.effects[0] += 300
+    study.variances[0] = 1e5
+    with pytest.warns(UserWarning, match="units"):
+        table = fit(study, c=0.1, variance_prior=(3, 2)).regions_
+    assert (table.effect_high - table.effect_low < 1).all()
+    np.testing.assert_allclose(table.effect, [1.5, 0, 0, -1.5, 0], atol=0.3)
+
+
+def test_a_region_without_data_keeps_its_row(study):
+    study.effects[:, study.columns == 20] = np.nan
+    study.effects[3, study.columns == 10] = np.nan
+    selector = fit(study, prior_probability=0.6)
+    row = selector.regions_.loc[20]
+    assert (row.n_voxels, row.selected) == (0, False)
+    assert np.isnan([row.effect, row.probability, row.p_fwe]).all()
+    features = selector.transform(study.effects)
+    assert np.argwhere(np.isnan(features)).tolist() == [[3, 0]]
+    assert np.isfinite(selector.score(study.effects, variances=study.variances))
+
+
+def test_prior_probabilities_shift_the_log_odds(study):
+    names = dict(zip([10, 20, 30, 40, 50], "abcde", strict=True))
+    plain = fit(study, c=0.02).regions_.probability
+    moved = fit(study, c=0.02, labels=names, prior_probability={20: 0.9, "c": 0.2})
+    shift = special.logit(moved.regions_.probability) - special.logit(plain)
+    np.testing.assert_allclose(shift, special.logit([0.5, 0.9, 0.2, 0.5, 0.5]), atol=1e-6)
+
+
+def test_a_region_selected_by_its_prior_alone_is_flagged(study):
+    with pytest.warns(UserWarning, match="even at c=0.*20"):
+        selector = fit(study, prior_probability={20: 1 - 1e-12})
+    assert selected(selector) == [10, 20, 40]
+    assert len(selector.warnings_) == 1
+
+
+def test_columns_as_regions():
+    rng = np.random.default_rng(0)
+    means = pd.DataFrame(rng.normal(size=(25, 6)) + [2, 0, 0, 0, -2, 0], columns=list("uvwxyz"))
+    selector = BayesianRegionSelector().set_output(transform="pandas")
+    features = selector.fit_transform(means)
+    assert {"u", "y"} <= set(features) < set(means)
+    pd.testing.assert_frame_equal(features, means[features.columns])
+
+
+def test_a_small_region_held_back_by_the_limit_on_c_is_pointed_out(blocks):
+    study = blocks([1.5, 0, 0], side=2, smoothing=0)
+    with pytest.warns(UserWarning, match="Raise max_c"):
+        assert selected(fit(study)) == []
+    assert selected(fit(study, max_c=1)) == [10]
+
+
+def test_features_go_there_and_back(study):
+    selector = fit(study, labels=["a", "b", "c", "a", "e"])
+    features = selector.transform(study.effects)
+    np.testing.assert_allclose(features, study.effects.reshape(20, 5, -1).mean(axis=2)[:, [0, 3]])
+    assert selector.get_feature_names_out().tolist() == ["a (10)", "a (40)"]
+    assert selector.get_support(indices=True).tolist() == [0, 3]
+    painted = selector.inverse_transform(features)
+    np.testing.assert_allclose(selector.transform(painted), features)
+    assert not painted[:, study.template == 0].any()
+
+
+def test_score_is_a_student_t_density_and_depends_on_c(study, blocks):
+    new = blocks([1.5, 0, 0, -1.5, 0], seed=1).effects
+    selector = BayesianRegionSelector(study.columns, c=0.05).fit(study.effects)
+    centre = (selector.regions_.effect * selector.regions_.probability).to_numpy()
+    scale = np.sqrt(((selector.subject_means_.to_numpy() - centre) ** 2).sum(axis=0) / 19)
+    densities = stats.t.logpdf(new.reshape(20, 5, -1).mean(axis=2), 19, centre, scale)
+    assert selector.score(new) == pytest.approx(densities.sum(axis=1).mean())
+    assert selector.score(new) > clone(selector).set_params(c=0).fit(study.effects).score(new)
+    with pytest.raises(ValueError, match="needs them to score"):
+        fit(study, c=0.05).score(new)
+
+
+def test_displacements_are_used_and_no_sign_changes_them():
+    study = make_disc(displacement_std=6, random_state=0)
+    selector = BayesianRegionSelector(study.atlas, mask=study.mask, max_c=0.35)
+    selector.fit(study.effects, variances=study.variances)
+    rigid = clone(selector).set_params(spatial_uncertainty=False)
+    rigid.fit(study.effects, variances=study.variances)
+    assert selected(selector) == list(study.active)
+    assert selector.regions_.effect[2] > rigid.regions_.effect[2] + 0.5
+    errors = [
+        np.mean((model.predict(study.effects, variances=study.variances) - study.effects) ** 2)
+        for model in (selector, rigid)
+    ]
+    assert errors[0] < errors[1]
+
+    signs = np.random.default_rng(0).choice([-1, 1], (len(study.effects), 1))
+    flipped = clone(selector).fit(signs * study.effects, variances=study.variances)
+    np.testing.assert_array_equal(
+        flipped.spatial_model_.displacements_, selector.spatial_model_.displacements_
+    )
+
+
+def test_a_pickle_holds_no_private_class_and_a_refit_forgets():
+    study = make_disc(n_subjects=8, random_state=0)
+    selector = BayesianRegionSelector(study.atlas, mask=study.mask, c=0.1).fit(study.effects)
+    stored = pickle.dumps(selector)
+    assert b"roiselect." not in stored
+    assert pickle.loads(stored).score(study.effects) == selector.score(study.effects)
+    selector.set_params(atlas=np.ones(576, dtype=int), mask=None).fit(study.effects)
+    assert not hasattr(selector, "probability_img_")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"c": 1.5}, "c must be"),
+        ({"c": "best"}, "c must be"),
+        ({"alpha": 0}, "alpha must be"),
+        ({"n_perm": 5}, "n_perm=5"),
+        ({"prior_probability": 1}, "prior_probability must be"),
+        ({"prior_probability": {"nowhere": 0.9}}, "'nowhere'"),
+        ({"variance_prior": (3, -1)}, "scale in variance_prior"),
+        ({"variance_prior": "flat"}, "variance_prior must be"),
+        ({"spatial_uncertainty": "yes"}, "spatial_uncertainty must be"),
+        ({"spatial_uncertainty": True}, "give a mask"),
+        ({"spatial_uncertainty": SpatialUncertaintyTemplate(variance_kind="t")}, "on the selector"),
+        ({"spatial_uncertainty": SpatialUncertaintyTemplate(matching="signed")}, "lines up noise"),
+        ({"evidence": "guess"}, "evidence must be"),
+    ],
+)
+def test_bad_settings_are_named_and_leave_the_earlier_fit(study, settings, message):
+    selector = fit(study, c=0.1).set_params(**{"c": "auto"} | settings)
+    with pytest.raises(ValueError, match=message):
+        selector.fit(study.effects)
+    assert selector.c_ == 0.1
+    assert selector.has_variances_
+
+
+def test_five_subjects_are_too_few_for_auto(study):
+    with pytest.raises(ValueError, match="At least 6 subjects"):
+        BayesianRegionSelector(study.columns).fit(study.effects[:5])
+
+
+def test_a_real_study(real_data):
+    atlases = real_data / "atlases"
+    selector = BayesianRegionSelector(atlases / "aal.nii.gz", labels=atlases / "aal.csv", n_jobs=2)
+    table = selector.fit(sorted((real_data / "faces").glob("sub-*.img"))).regions_
+    assert "Occipital_Inf_R" in table.query("selected and effect > 0").name.tolist()
+    assert table.selected.sum() < 30
