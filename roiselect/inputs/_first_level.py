@@ -106,17 +106,21 @@ def _lines(path: Path) -> list[str]:
 
 
 def _matching(results: list[_Result], contrast: str, directory: Path) -> list[_Result]:
-    spelled_out = "".join(_OPERATORS.get(character, character) for character in contrast)
-    for wanted, simplify in ((contrast, str), (spelled_out, _plain), (contrast, _plain)):
-        found = [r for r in results if simplify(wanted) in map(simplify, r.contrast_names)]
+    for simplify in (str, _spelled_out, _plain):
+        found = [r for r in results if simplify(contrast) in map(simplify, r.contrast_names)]
         if found:
             return found
     known = sorted({result.contrast_names[0] for result in results})
     raise ValueError(f"{directory} has no contrast {contrast!r}; it has {known}.")
 
 
+def _spelled_out(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.translate(str.maketrans(_OPERATORS)).lower())
+
+
 def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name.lower())
+    """Drop case and word separators, but no minus sign."""
+    return re.sub(r"[\s_]|(?<=\w)-(?=\w)", "", name.lower())
 
 
 def _only_result(results: list[_Result], contrast: str | int) -> _Result:

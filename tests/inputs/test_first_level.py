@@ -40,6 +40,8 @@ def test_fitlins_leaves_out_group_maps_and_similar_contrasts(tmp_path):
     assert load_first_level(tmp_path, "faces - houses")["effect"].str.contains("Minus").all()
     with pytest.raises(ValueError, match=r"no contrast 'face'; it has \['faces', 'facesMinus"):
         load_first_level(tmp_path, "face")
+    with pytest.raises(ValueError, match="no contrast '-faces'"):
+        load_first_level(tmp_path, "-faces")
 
 
 def test_several_matches_are_listed(tmp_path):
