@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 from roiselect.inputs._images import Map, is_image, open_map, open_maps
@@ -38,7 +39,7 @@ def gather(
     ``needs_models`` refuses a ``first_level_contrast`` that has no model to apply to.
     """
     index = X.index if isinstance(X, pd.Series | pd.DataFrame) else None
-    _refuse_other_order(index, variances)
+    _refuse_other_order(X, variances)
     X = _as_sequence(X, "X")
     if _holds_models(X):
         _refuse_second_variances(variances)
@@ -66,7 +67,7 @@ def gather(
 
 def _as_sequence(X: Any, role: str) -> Any:
     """Make a list of every container of objects; leave images and numeric arrays alone."""
-    if isinstance(X, Mapping | Set):
+    if isinstance(X, Mapping | Set) and not issparse(X):
         raise TypeError(
             f"{role} cannot be a {type(X).__name__}: give a list or a pandas Series of maps."
         )
@@ -135,6 +136,8 @@ def _open(X: Any, role: str) -> Any:
         if any(is_image(item) for item in X):
             return [open_map(item, f"{role}[{i}]") for i, item in enumerate(X)]
         _refuse_ragged_rows(X, role)
+    if np.ma.isMaskedArray(X) or (isinstance(X, list) and any(map(np.ma.isMaskedArray, X))):
+        X = np.ma.array(X, dtype=float).filled(np.nan)
     if role == "variances" and np.ndim(X) < 2:
         raise ValueError("variances must hold one map per subject, in the same form as X.")
     return check_array(
@@ -212,14 +215,15 @@ def _refuse_second_variances(variances: Any) -> None:
         raise ValueError("X already carries variances: leave out the argument variances.")
 
 
-def _refuse_other_order(index: Any, variances: Any) -> None:
-    if index is None or not isinstance(variances, pd.Series | pd.DataFrame):
+def _refuse_other_order(X: Any, variances: Any) -> None:
+    if not all(isinstance(table, pd.Series | pd.DataFrame) for table in (X, variances)):
         return
-    if set(index) == set(variances.index) and list(index) != list(variances.index):
-        raise ValueError(
-            "X and variances index the same subjects in different orders. Pass "
-            "variances.loc[X.index], or a list if the rows already correspond."
-        )
+    for ours, theirs, what in zip(X.axes, variances.axes, ("subjects", "columns"), strict=False):
+        if set(ours) == set(theirs) and list(ours) != list(theirs):
+            raise ValueError(
+                f"X and variances have the same {what} in different orders. Pass "
+                "variances.reindex_like(X), or its values if they already correspond."
+            )
 
 
 def _refuse_crossed_files(effects: list[Map], variances: list[Map]) -> None:

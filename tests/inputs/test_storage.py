@@ -123,6 +123,12 @@ def test_pairs_and_frames_of_rows_are_arrays(maps):
     assert_array_equal(read_study(pd.DataFrame(maps.effects)).effects, maps.effects)
 
 
+def test_masked_entries_are_missing(maps):
+    masked = np.ma.masked_greater(maps.effects, 2)
+    for X in (masked, list(masked)):
+        assert_array_equal(np.isnan(read_study(X).effects), maps.effects > 2)
+
+
 def test_subjects_are_named_by_index_or_by_what_tells_their_files_apart(maps, tmp_path):
     assert read_study(maps.files(tmp_path)).subjects[:2] == ["sub-01", "sub-02"]
     nested = maps.files(tmp_path, name="s{}/con.nii")
@@ -193,7 +199,7 @@ def test_unreadable_files_are_named(maps, tmp_path):
         (lambda m: (m.effects[0],), "Expected 2D array"),
         (lambda m: (m.effects * 1j,), "Complex data"),
         (lambda m: (m.variances * np.inf,), "infinity"),
-        (lambda m: (sparse.csr_array(m.effects),), "[Ss]parse"),
+        (lambda m: (sparse.dok_array(m.effects),), "[Ss]parse"),
         (lambda m: ([m.effects[0], m.effects[1, 1:]],), r"X\[1\] has shape"),
         (lambda m: ([nib.concat_images(m.images())] * 2,), r"X\[0\] holds 8 maps"),
         (lambda m: ([*m.images(), None],), r"X\[8\] must be an image"),
@@ -207,6 +213,7 @@ def test_unreadable_files_are_named(maps, tmp_path):
         (lambda m: ([(m.effects[0], m.variances[0]), (m.effects[1], None)],), r"X\[1\] lacks"),
         (lambda m: (pd.DataFrame({"a": ["a.nii"], "b": ["b.nii"]}),), "column 'effect'"),
         (lambda m: (pd.DataFrame({"effect": ["a.nii"], "var": ["b.nii"]}),), "name it 'variance'"),
+        (lambda m: (pd.DataFrame(m.effects), pd.DataFrame(m.variances).iloc[:, ::-1]), "columns"),
         (lambda m: (pd.DataFrame({"effect": [1.0, 2.0]}),), "must hold paths"),
         (lambda m: (pd.DataFrame(m.effects), pd.DataFrame(m.variances)[::-1]), "different orders"),
     ],
