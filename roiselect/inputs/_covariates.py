@@ -23,10 +23,14 @@ def read_covariates(design_matrix: Any, subjects: list[str]) -> pd.DataFrame:
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"{source} has two columns named {repeated!r}.")
-    # One row per subject makes a column of names; with repeats it is a regressor or a mistake.
-    naming = [c for c in table if _SUBJECT_HEADER.fullmatch(c) and table[c].is_unique]
+    naming = [column for column in table if _SUBJECT_HEADER.fullmatch(column)]
     if naming:
         table = table.set_index(naming[0])
+        if table.index.has_duplicates:
+            raise ValueError(
+                f"Column {naming[0]!r} of {source} names some subjects twice. For repeated "
+                "measures, give each subject's difference map, or one 0/1 column per subject."
+            )
     if naming or isinstance(design_matrix, pd.DataFrame | pd.Series):
         table = _in_subject_order(table, subjects, source)
     _check_length(table, subjects, source)
@@ -41,7 +45,9 @@ def read_y(y: Any, subjects: list[str], levels: list | None = None) -> tuple[np.
     """Give ``y`` as floats and, where it names two groups, those coded 0 and 1."""
     if y is None:
         raise ValueError("contrast='y' requires y to be passed, but the target y is None.")
-    column = y if isinstance(y, pd.Series | pd.DataFrame | pd.Categorical) else np.asarray(y)
+    # As objects, so that a NaN among names does not become a group called "nan".
+    is_pandas = isinstance(y, pd.Series | pd.DataFrame | pd.Categorical)
+    column = y if is_pandas else np.asarray(y, dtype=object)
     if column.ndim == 0 or column.shape[1:] not in ((), (1,)):
         raise ValueError(f"y must have one value per subject, got shape {column.shape}.")
     table = pd.DataFrame(column)

@@ -140,6 +140,8 @@ def test_a_missing_intercept_is_pointed_out():
         ("y", AGE[1:], None, "9 rows, but there are 10"),
         ("y", [*"abc"] * 3 + ["a"], None, "names 3"),
         ("y", [None, *GROUPS[1:]], None, "missing.*sub-01"),
+        ("y", [np.nan] + ["a"] * 9, None, "missing.*sub-01"),
+        ("one", None, TABLE.assign(subject=[1, 2, 3, 4, 5] * 2), "some subjects twice"),
         ("y", AGE, pd.DataFrame({"y": AGE}), "rename"),
         ("one", None, TABLE.replace(31, np.nan), r"'age \(y\)'.*missing.*sub-03"),
         ("one", None, TABLE.assign(site=GROUPS), "'site'.*'patient' for sub-01"),
