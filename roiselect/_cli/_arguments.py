@@ -1,0 +1,145 @@
+"""The commands' options. Most are estimators' parameters, and take their defaults from there."""
+
+import argparse
+from typing import Any, NoReturn
+
+import roiselect
+
+_MAPS = (
+    "one effect map per subject; or one 4-D image; or one table with the columns effect and, "
+    "optionally, variance and subject; or one folder, with --first-level-contrast"
+)
+_CORRECTIONS = "none, bonferroni, fdr, rft, max_t, cluster_size, cluster_mass or tfce"
+
+
+class UsageError(Exception):
+    """Options that cannot be understood, or that do not go together."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation in a script would break as soon as a like option was added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+class _Parameters:
+    """Adds options named like an estimator's parameters; those left out stay unset."""
+
+    def __init__(self, parser: Any, title: str, estimator: Any) -> None:
+        self.group, self.defaults = parser.add_argument_group(title), estimator().get_params()
+
+    def add(self, name: str, kind: Any, text: str, metavar: str, **settings: Any) -> None:
+        if self.defaults[name] is not None:
+            text += f" (default: {self.defaults[name]})"
+        self.group.add_argument(
+            "--" + name.replace("_", "-"),
+            type=kind,
+            help=text,
+            metavar=metavar,
+            default=argparse.SUPPRESS,
+            **settings,
+        )
+
+    def switch_off(self, flag: str, name: str, text: str) -> None:
+        self.group.add_argument(
+            flag, dest=name, action="store_false", help=text, default=argparse.SUPPRESS
+        )
+
+
+def number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="roiselect", description=roiselect.__doc__)
+    parser.add_argument("--version", action="version", version=f"roiselect {roiselect.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, text, add_options in (
+        ("demo", "select the regions of a simulated study", lambda parser: None),
+        ("regions", "select the atlas regions that a task engages", _add_regions),
+        ("voxels", "test each voxel with a mixed-effects model", _add_voxels),
+        ("threshold", "threshold a z or t map", _add_threshold),
+    ):
+        command = commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
+        _add_output(command, required=name != "demo")
+        add_options(command)
+    return parser
+
+
+def _add_output(parser: Any, required: bool) -> None:
+    text = "a new or empty folder for the results"
+    text += "" if required else " (default: roiselect_demo, numbered if that exists)"
+    parser.add_argument("-o", "--output", metavar="FOLDER", required=required, help=text)
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace this command's earlier results there"
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+
+
+def _add_study(parser: Any, estimator: Any, needs_atlas: bool) -> _Parameters:
+    parser.add_argument("maps", nargs="+", metavar="MAPS", help=_MAPS)
+    study = _Parameters(parser, "study", estimator)
+    add = study.group.add_argument
+    add("--variances", nargs="+", metavar="FILE", help="first-level variance maps, in that order")
+    study.add("variance_kind", str, "what they hold: variance, standard_error or t", "KIND")
+    add(
+        "--first-level-contrast",
+        dest="folder_contrast",
+        metavar="NAME",
+        help="the contrast to find in a folder from nilearn, FitLins or FEAT",
+    )
+    study.add("mask", str, "the voxels to analyse", "FILE")
+    study.add("atlas", str, "a label image or a probabilistic atlas", "FILE", required=needs_atlas)
+    study.add("labels", str, "a table of the regions' names", "FILE")
+
+    design = _Parameters(parser, "design (by default, the group mean is tested)", estimator)
+    add = design.group.add_argument
+    add("--y", metavar="COLUMN", help="test this column of the table: two groups or a covariate")
+    add("--design", metavar="FILE", help="a table of regressors; with --y, those to adjust for")
+    design.add("contrast", str, "a column of --design, or a sum such as 'old - young'", "TEXT")
+
+    test = _Parameters(parser, "test", estimator)
+    test.add("alpha", float, "the error rate", "P")
+    test.add("n_perm", int, "sign flips or permutations", "N")
+    test.add("random_state", int, "their seed", "N")
+    test.add("n_jobs", int, "cores to use; -1 for all (default: 1)", "N")
+    return test
+
+
+def _add_regions(parser: Any) -> None:
+    test = _add_study(parser, roiselect.BayesianRegionSelector, needs_atlas=True)
+    test.add("c", number_or_auto, "the penalty, from 0 to 1; only auto controls errors", "C")
+    test.add("max_c", number_or_auto, "the most that auto may choose", "C")
+    test.add("prior_probability", float, "that a region is involved", "P")
+    spatial = _Parameters(parser, "displacements", roiselect.SpatialUncertaintyTemplate)
+    spatial.switch_off("--no-displacements", "spatial_uncertainty", "do not estimate any")
+    spatial.add("smoothness", number_or_auto, "the width of their kernel, or auto", "MM")
+    spatial.add("displacement_std", number_or_auto, "their standard deviation", "MM")
+
+
+def _add_voxels(parser: Any) -> None:
+    test = _add_study(parser, roiselect.MixedEffectsGroupModel, needs_atlas=False)
+    test.add("method", str, "reml, ml, ols or nonparametric", "NAME")
+    test.add("statistic", str, "t or likelihood_ratio", "NAME")
+    test.add("correction", str, _CORRECTIONS, "NAME")
+    test.add("cluster_forming_p", float, "the uncorrected p that forms clusters", "P")
+    test.add("cluster_forming", str, "take it as parametric, or by permutation", "NAME")
+    test.switch_off("--one-sided", "two_sided", "test for positive effects only")
+
+
+def _add_threshold(parser: Any) -> None:
+    parser.add_argument("maps", nargs="+", metavar="MAP", help="a z or t map; several are pooled")
+    test = _Parameters(parser, "threshold", roiselect.RandomThreshold)
+    test.group.add_argument(
+        "--mixture", action="store_true", help="use a Gamma-Gaussian mixture instead"
+    )
+    test.add("mask", str, "the voxels to use", "FILE")
+    test.add("noise_std", float, "the noise's standard deviation (default: estimated)", "SD")
+    test.add("alpha", float, "the level of the global test", "P")
+    test.add("window", int, "a fixed window of this many values (default: varying)", "N")
+    test.add("min_null_fraction", float, "the least share of the map that is noise", "SHARE")
+    test.switch_off("--one-sided", "two_sided", "select positive values only")

@@ -1,0 +1,90 @@
+"""The commands that fit the user's maps."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import roiselect
+from roiselect._cli._arguments import UsageError
+from roiselect._cli._folder import ResultFolder
+from roiselect._cli._results import describe_run, write_results
+from roiselect._cli._study import find_images, read_fit_arguments
+from roiselect._parameters import recorded_warnings
+from roiselect.reporting._pages import describe_fit
+from roiselect.reporting._tables import format_number
+
+_MOST_ROWS = 40
+_REGION_COLUMNS = ["name", "effect", "effect_low", "effect_high", "probability", "p_fwe"]
+_CLUSTER_COLUMNS = ["x", "y", "z", "peak_z", "size", "p_corrected", "peak_region"]
+
+
+def run_regions(options: Namespace) -> None:
+    selector = _group_estimator(roiselect.BayesianRegionSelector, options)
+    spatial = _given(options, ["smoothness", "displacement_std"])
+    if spatial and "spatial_uncertainty" in options:
+        raise UsageError("--no-displacements does not go with --smoothness or --displacement-std.")
+    if spatial:
+        selector.set_params(spatial_uncertainty=roiselect.SpatialUncertaintyTemplate(**spatial))
+    _fit_and_write(selector, options, read_fit_arguments)
+    show_outcome(selector, options, selector.regions_.query("selected")[_REGION_COLUMNS])
+
+
+def run_voxels(options: Namespace) -> None:
+    model = _group_estimator(roiselect.MixedEffectsGroupModel, options)
+    _fit_and_write(model, options, read_fit_arguments)
+    show_outcome(model, options, model.clusters_.filter(_CLUSTER_COLUMNS))
+
+
+def run_threshold(options: Namespace) -> None:
+    model = roiselect.GammaGaussianThreshold() if options.mixture else roiselect.RandomThreshold()
+    if options.mixture and _given(options, ["window", "min_null_fraction"]):
+        raise UsageError("--mixture does not go with --window or --min-null-fraction.")
+    model.set_params(**_given(options, model.get_params()))
+    _fit_and_write(model, options, lambda options: {"X": find_images(options.maps)})
+    show_outcome(model, options, pd.DataFrame())
+
+
+def show_outcome(estimator: Any, options: Namespace, table: pd.DataFrame, note: str = "") -> None:
+    if options.quiet:
+        return
+    paragraphs = [describe_fit(estimator).summary]
+    if not table.empty:
+        rows = table.head(_MOST_ROWS).reset_index()
+        paragraphs.append(rows.to_string(index=False, float_format=format_number, na_rep="-"))
+    if len(table) > _MOST_ROWS:
+        paragraphs[-1] += f"\n... and {len(table) - _MOST_ROWS} more"
+    paragraphs += [
+        note,
+        f"Results are in {options.output}. Open {Path(options.output, 'report.html')}.",
+    ]
+    print("\n\n".join(filter(None, paragraphs)))
+
+
+def _given(options: Namespace, names: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(options).items() if name in names}
+
+
+def _group_estimator(kind: Any, options: Namespace) -> Any:
+    estimator = kind(verbose=int(not options.quiet))
+    estimator.set_params(**_given(options, estimator.get_params()))
+    if options.y is None:
+        return estimator
+    if "contrast" in options:
+        raise UsageError("Give --y or --contrast, not both: each says what to test.")
+    return estimator.set_params(contrast="y")
+
+
+def _fit_and_write(
+    estimator: Any, options: Namespace, read: Callable[[Namespace], dict[str, Any]]
+) -> None:
+    folder = ResultFolder(Path(options.output).expanduser(), options.command, options.overwrite)
+    with recorded_warnings() as warnings:
+        inputs = read(options)
+        estimator.fit(**inputs)
+    # Subjects left out while the maps were being found belong in the report too.
+    estimator.warnings_ = warnings
+    with folder.writing(describe_run(estimator, options.arguments, inputs)) as draft:
+        write_results(estimator, draft)

@@ -1,0 +1,55 @@
+"""Run a command, and turn whatever goes wrong into one line and an exit status."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from roiselect._cli._arguments import UsageError, make_parser
+from roiselect._cli._commands import run_regions, run_threshold, run_voxels
+from roiselect._cli._demo import run_demo
+from roiselect._cli._folder import handling_stop_signals
+
+_COMMANDS = {
+    "demo": run_demo,
+    "regions": run_regions,
+    "voxels": run_voxels,
+    "threshold": run_threshold,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``roiselect`` with these arguments, and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a region's name may not suit the terminal
+    try:
+        options = make_parser().parse_args(argv)
+        options.arguments = argv
+        with warnings.catch_warnings(), handling_stop_signals(signal.default_int_handler):
+            warnings.showwarning = _show_warning
+            _COMMANDS[options.command](options)
+    except UsageError as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return 130
+    except Exception as error:
+        if "--traceback" in argv:
+            raise
+        is_expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
+        _say("error", error if is_expected else f"{error!r}. --traceback shows where it arose.")
+        return 1
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: Any) -> None:
+    tqdm.write(f"roiselect: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,82 @@
+"""What each estimator leaves in a result folder."""
+
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from roiselect._version import __version__
+from roiselect.inputs import to_image
+from roiselect.reporting import save_table
+from roiselect.reporting._pages import describe_fit
+from roiselect.reporting._style import render
+from roiselect.reporting._value_plots import displacement_sizes
+from roiselect.reporting._wording import describe_settings
+
+# These names are part of the stored format: add to them, but change none.
+_TABLES = ("regions", "subject_means", "clusters", "cluster_regions", "criterion", "components")
+_MAPS = (
+    *("effect", "probability", "template", "atlas"),
+    *("standard_error", "between_variance", "stat", "z", "p", "p_corrected", "support"),
+    *("cluster_labels", "n_subjects", "tfce", "thresholded"),
+)
+_NUMBERS = (
+    *("c", "log_evidence", "n_permutations", "cluster_threshold"),
+    *("threshold", "n_selected", "noise_std", "global_p", "dependence"),
+)
+_INDEX_NAMES = {"subject_means": "subject", "components": "component"}
+_LIBRARIES = ("numpy", "scipy", "scikit-learn", "nilearn", "nibabel", "numba")
+
+
+def write_results(estimator: Any, folder: Path, title: str | None = None) -> None:
+    for name, table in _fitted(estimator, _TABLES).items():
+        save_table(
+            table.rename_axis(_INDEX_NAMES.get(name, table.index.name)), folder / f"{name}.tsv"
+        )
+    if getattr(estimator, "spatial_model_", None) is not None:
+        save_table(displacement_sizes(estimator), folder / "displacements.tsv")
+    images = _fitted(estimator, _MAPS, "_img_") | {"mask": estimator.masker_.mask_img_}
+    if hasattr(estimator, "regions_"):
+        selected = estimator.regions_.index[estimator.regions_["selected"]]
+        ids = np.where(np.isin(estimator.atlas_, selected), estimator.atlas_, 0)
+        images["selected"] = to_image(ids, estimator.masker_)
+    for name, image in images.items():
+        image.to_filename(folder / f"{name}.nii.gz")
+    figure = describe_fit(estimator).sections[0].pictures[0]
+    (folder / "figure.png").write_bytes(render(figure.draw, figure.size, "png", dpi=300))
+    estimator.generate_report(title).save_as_html(folder / "report.html")
+
+
+def describe_run(estimator: Any, arguments: list[str], inputs: dict[str, Any]) -> dict[str, Any]:
+    """Return the contents of the settings file."""
+    numbers = _fitted(estimator, _NUMBERS)
+    spatial_model = getattr(estimator, "spatial_model_", None)
+    numbers |= _fitted(spatial_model, ("displacement_std", "smoothness"))
+    return {
+        "versions": {"roiselect": __version__} | {name: version(name) for name in _LIBRARIES},
+        "arguments": arguments,
+        "working_directory": os.getcwd(),
+        "inputs": _list_inputs(inputs) | _fitted(estimator, ("subjects",)),
+        "estimator": type(estimator).__name__,
+        "parameters": describe_settings(estimator),
+        "results": {k: np.array(v).item() if np.isfinite(v) else None for k, v in numbers.items()},
+        "methods": describe_fit(estimator).methods,
+        "warnings": estimator.warnings_,
+    }
+
+
+def _fitted(estimator: Any, names: tuple[str, ...], suffix: str = "_") -> dict[str, Any]:
+    present = [name for name in names if hasattr(estimator, name + suffix)]
+    return {name: getattr(estimator, name + suffix) for name in present}
+
+
+def _list_inputs(inputs: dict[str, Any]) -> dict[str, Any]:
+    maps, variances = inputs.get("X"), inputs.get("variances")
+    if isinstance(maps, pd.DataFrame):
+        maps, variances = maps["effect"], maps.get("variance", variances)
+    lists = {"maps": maps, "variances": variances, "y": inputs.get("y")}
+    listed = {name: np.ravel(value).tolist() for name, value in lists.items() if value is not None}
+    return listed | ({"design": inputs["design_matrix"]} if inputs.get("design_matrix") else {})

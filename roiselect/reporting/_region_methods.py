@@ -1,0 +1,94 @@
+"""The methods paragraph of the region selectors."""
+
+from typing import Any
+
+import numpy as np
+
+from roiselect._resampling import draw_rearrangements
+from roiselect.reporting._spatial_page import displacement_sentences
+from roiselect.reporting._wording import count, draws_phrase, study_sentence, tested_effect
+
+_EVIDENCE = {
+    "quadrature": "by adaptive quadrature",
+    "chib": "by Chib’s method from a Gibbs sampler",
+    "integrated": "by Monte Carlo, with the displacements integrated out",
+}
+
+
+def effect_of(selector: Any) -> str:
+    return tested_effect(selector.contrast, selector._model_["coding"])
+
+
+def error_control(selector: Any) -> str:
+    """Say what the fit guarantees, going by its p-values rather than by its parameters."""
+    table = selector.regions_
+    if table["p_fwe"].isna().all():
+        return "This fit does not control the rate of false selections."
+    how = "approximately, as there are nuisance covariates, " if _has_covariates(selector) else ""
+    claim = f"The family-wise error rate is controlled {how}at {selector.alpha:g}"
+    uncovered = table["p_fwe"].isna() & table["effect"].notna()
+    uncovered |= table["selected"] & ~(table["p_fwe"] <= selector.alpha)
+    if uncovered.any():
+        names = ", ".join(table.loc[uncovered, "name"])
+        return f"{claim}, except for regions that can be selected even at c = 0: {names}."
+    return f"{claim}."
+
+
+def region_methods(selector: Any) -> str:
+    table, (shape, scale) = selector.regions_, selector.variance_prior_
+    evidence = getattr(selector, "evidence", "quadrature")
+    scaled = ", set from the size of the data" if isinstance(selector.variance_prior, str) else ""
+    sentences = [
+        study_sentence(selector),
+        displacement_sentences(selector.spatial_model_),
+        f"In each of {count(table['effect'].notna().sum(), 'region')}, a hierarchical Gaussian "
+        f"model gave the Bayes factor for a non-zero regional value of {effect_of(selector)}, "
+        f"computed {_EVIDENCE[evidence]}.",
+        "The variances within regions and between subjects had inverse-gamma priors (shape "
+        f"{shape:g}, scale {scale:.3g}{scaled}), and {_prior(selector)}.",
+        f"The log likelihood ratio in the Bayes factor was weighted by c = {selector.c_:.3g}, "
+        f"{_penalty_choice(selector)}.",
+        "Regions with a penalised probability above 0.5 were selected.",
+        error_control(selector),
+        f"The {100 * (1 - selector.alpha):g}% intervals are robust t intervals from the spread "
+        "between subjects, not corrected for multiplicity or selection.",
+    ]
+    return " ".join(sentences)
+
+
+def _prior(selector: Any) -> str:
+    low, high = selector.prior_probability_.min(), selector.prior_probability_.max()
+    value = f"{low:g}" if low == high else f"between {low:g} and {high:g}"
+    return f"a region’s prior probability of being involved was {value}"
+
+
+def _penalty_choice(selector: Any) -> str:
+    if hasattr(selector, "cv_results_"):
+        results = selector.cv_results_
+        goal = "prediction" if selector.scoring in ("prediction", None) else "reproducibility"
+        return (
+            f"the best of {count(len(results), 'value')} for {goal} in a cross-validation with "
+            f"{count(results.filter(like='split').shape[1], 'split')}"
+        )
+    if selector.c != "auto":
+        return "a value given to the estimator"
+    rows = selector._model_["rows"]
+    draws = draw_rearrangements(
+        rows[:, -1], rows[:, :-1], selector.n_perm, np.random.default_rng(0)
+    )
+    kind = "permutations of the subjects" if draws.permutes else "sign flips of the subjects"
+    method = " (Freedman–Lane)" if _has_covariates(selector) else ""
+    text = f"from a step-down calibration on {draws_phrase(len(draws), draws.exhaustive, kind)}"
+    table = selector.regions_
+    if n_left := ((table["p_fwe"] <= selector.alpha) & ~table["selected"]).sum():
+        method += (
+            f"; the upper limit on c left {count(n_left, 'region')} unselected despite a "
+            f"family-wise p of at most {selector.alpha:g}"
+        )
+    return text + method
+
+
+def _has_covariates(selector: Any) -> bool:
+    """Tell whether the design has a nuisance regressor other than the intercept."""
+    nuisance = selector._model_["rows"][:, :-1]
+    return not np.allclose(nuisance, nuisance[:1])

@@ -1,0 +1,104 @@
+"""The report of the region selectors."""
+
+from functools import partial
+from typing import Any
+
+from roiselect.reporting._map_plots import plot_regions
+from roiselect.reporting._maps import describe_view
+from roiselect.reporting._region_methods import effect_of, error_control, region_methods
+from roiselect.reporting._region_plots import (
+    choose_regions,
+    plot_cv_scores,
+    plot_effects,
+    plot_penalty_path,
+    plot_subject_means,
+    rank_regions,
+    tested_values,
+)
+from roiselect.reporting._report import Page, Picture, Section
+from roiselect.reporting._spatial_page import spatial_sections
+from roiselect.reporting._style import MAP_SIZE, size_for_rows
+from roiselect.reporting._wording import count, study_facts
+
+_N_SCATTER_PLOTS = 6
+_GLOSSARY = {
+    "effect": "The regional estimate, in the units of the maps. effect_low and effect_high bound "
+    "its interval, which is corrected neither for the number of regions nor for their selection.",
+    "probability": "The score that selects a region when above 0.5. Under a penalty it is not a "
+    "literal posterior probability.",
+    "p_fwe": "The family-wise p-value over the atlas: the number to publish.",
+    "log_bayes_factor": "Unpenalised, as is log_likelihood_ratio. Both count every voxel as "
+    "independent evidence, so on smooth maps they are far too large.",
+    "log_bayes_factor_error": "The Monte-Carlo standard error of log_bayes_factor.",
+}
+
+
+def region_page(selector: Any) -> Page:
+    table = selector.regions_
+    n_selected, n_tested = table["selected"].sum(), table["effect"].notna().sum()
+    summary = (
+        f"Selected: {n_selected or 'none'} of {count(n_tested, 'region')}, testing "
+        f"{effect_of(selector)}. {error_control(selector)}"
+    )
+    spatial = selector.spatial_model_
+    facts = study_facts(selector) | {
+        "Penalty c": f"{selector.c_:.3g}",
+        "Displacements": "off" if spatial is None else f"{spatial.displacement_std_:.2g} mm",
+    }
+    sections = [_map(selector), _effects(selector), _table(selector), _penalty(selector)]
+    if spatial is not None:
+        sections += spatial_sections(selector)
+    return Page("Region selection", summary, facts, sections, region_methods(selector))
+
+
+def _map(selector: Any) -> Section:
+    caption = "No region was selected. That is not evidence that none is involved."
+    if selector.regions_["selected"].any():
+        view = describe_view(selector.masker_, selector.n_features_in_)
+        caption = f"The effect in each selected region. {view}"
+    picture = Picture(partial(plot_regions, selector), caption, MAP_SIZE)
+    return Section("Selected regions", pictures=[picture])
+
+
+def _effects(selector: Any) -> Section:
+    shown, n_values = choose_regions(selector), len(tested_values(selector))
+    caption = f"The strongest {len(shown)} of {count(len(selector.regions_), 'region')}. "
+    if n_values == 1:
+        caption += "Points are the subjects’ means, adjusted for any covariates. "
+    elif n_values == 2:
+        caption += (
+            "Points are the subjects’ means, adjusted for any covariates and shifted so that the "
+            "first group is centred on 0. "
+        )
+    caption += "The estimate weights subjects and voxels by their precision."
+    pictures = [Picture(partial(plot_effects, selector), caption, size_for_rows(len(shown)))]
+    if n_values > 2:
+        pictures += [
+            Picture(partial(plot_subject_means, selector, region=region), "", (3.4, 2.8))
+            for region in shown.index[:_N_SCATTER_PLOTS]
+        ]
+    return Section("Effects", pictures=pictures)
+
+
+def _table(selector: Any) -> Section:
+    table = rank_regions(selector).reset_index()
+    if table["p_fwe"].isna().all():
+        table = table.drop(columns="p_fwe")
+    text = "Click a heading to sort."
+    if n_empty := table["effect"].isna().sum():
+        text += f" {count(n_empty, 'region')} had too little data to be tested."
+    glossary = {name: meaning for name, meaning in _GLOSSARY.items() if name in table}
+    return Section("All regions", text, table=table, glossary=glossary)
+
+
+def _penalty(selector: Any) -> Section:
+    caption = (
+        "A bar covers the penalties at which its region is selected. The further left of the "
+        "dashed line it starts, the less the finding depends on c."
+    )
+    size = size_for_rows(len(choose_regions(selector)) + 1)
+    pictures = [Picture(partial(plot_penalty_path, selector), caption, size)]
+    if hasattr(selector, "cv_results_"):
+        caption = "The held-out score that chose c. Where it is flat, the choice is arbitrary."
+        pictures.append(Picture(partial(plot_cv_scores, selector), caption))
+    return Section("The selection as c varies", pictures=pictures)

@@ -1,0 +1,165 @@
+"""Draw a volume on one pair of axes: projections and axial slices, or a single plane."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import nibabel as nib
+import numpy as np
+from nibabel.processing import resample_to_output
+from nilearn.datasets import load_mni152_template
+from scipy import ndimage
+
+_N_SLICES = 10
+_SILHOUETTE = 0.88  # the grey of the mask where no anatomy is drawn
+
+
+class Volume(NamedTuple):
+    """Column numbers on a grid whose axes run to the right, front and top."""
+
+    columns: np.ndarray  # -1 outside the mask
+    origin: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of(cls, mask: np.ndarray, affine: np.ndarray) -> "Volume":
+        numbers = np.zeros(mask.shape, dtype=np.int32)
+        numbers[mask] = np.arange(1, mask.sum() + 1)
+        image = nib.as_closest_canonical(nib.Nifti1Image(numbers, affine))
+        if min(mask.shape) > 1 and nib.affines.obliquity(image.affine).max() > 0.01:
+            # Finer than the voxels, so that turning the grid loses none of them.
+            image = resample_to_output(image, min(image.header.get_zooms()) / 2, order=0)
+        numbers, steps = np.asarray(image.dataobj), nib.affines.voxel_sizes(image.affine)
+        (box,) = ndimage.find_objects((numbers > 0).astype(np.int8))
+        corner = nib.affines.apply_affine(image.affine, [side.start for side in box])
+        return cls(numbers[box] - 1, corner, steps)
+
+    @property
+    def long_axes(self) -> list[int]:
+        return [axis for axis, size in enumerate(self.columns.shape) if size > 1]
+
+    def positions(self, axis: int) -> np.ndarray:
+        return self.origin[axis] + self.steps[axis] * np.arange(self.columns.shape[axis])
+
+    def edges(self, axis: int) -> np.ndarray:
+        return self.positions(axis)[[0, -1]] + self.steps[axis] * np.array([-0.5, 0.5])
+
+    def paint(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        return np.where(self.columns >= 0, values[self.columns], fill)
+
+
+def fits_mni(volume: Volume) -> bool:
+    """Tell whether the mask has about the place and size of the MNI152 brain."""
+    voxels = np.argwhere(volume.columns >= 0)
+    centre = volume.origin + volume.steps * voxels.mean(axis=0)
+    litres = len(voxels) * volume.steps.prod() / 1e6
+    near = np.abs(centre - [0, -21, 9]) < [5, 10, 13]
+    return bool(len(volume.long_axes) == 3 and near.all() and 0.9 < litres < 4.5)
+
+
+def draw_plane(ax: Any, volume: Volume, values: np.ndarray, colours: Any) -> None:
+    across, up = volume.long_axes
+    extent = [*volume.edges(across), *volume.edges(up)]
+    _show(ax, _silhouette(volume.columns.squeeze() >= 0), extent)
+    _show(ax, volume.paint(values).squeeze(), extent, colours)
+    ax.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
+
+
+def draw_mosaic(
+    ax: Any,
+    volume: Volume,
+    values: np.ndarray,
+    findings: np.ndarray | None,
+    colours: Any,
+    anatomy: bool,
+) -> None:
+    """Draw slices in two rows. `findings` numbers what they should cut through, from 1."""
+    painted, inside = volume.paint(values), volume.columns >= 0
+    width, depth, height = np.array(inside.shape) * volume.steps
+    gap = 0.04 * max(width, depth)
+    row_height = 5 * gap + (depth if findings is None else max(depth, height))
+    left = 0.0
+    if findings is not None:
+        for axis, (span, view) in enumerate([(depth, "from the right"), (width, "from behind")]):
+            box = _box((max(width, depth) - span) / 2, -axis * row_height, span, height)
+            _show(ax, _silhouette(inside.any(axis=axis)), box)
+            _show(ax, _project(painted, axis), box, colours)
+            _caption(ax, box, f"through, {view}")
+        left = max(width, depth) + 3 * gap
+    cuts = _choose_cuts(inside, None if findings is None else volume.paint(findings, 0))
+    per_row = (len(cuts) + 1) // 2
+    for place, cut in enumerate(cuts):
+        row, column = divmod(place, per_row)
+        box = _box(left + column * (width + gap), -row * row_height, width, depth)
+        z = volume.positions(2)[cut]
+        _show(ax, _mni_slice(volume, z) if anatomy else _silhouette(inside[:, :, cut]), box)
+        _show(ax, painted[:, :, cut], box, colours)
+        _caption(ax, box, f"z = {round(z, 1) + 0.0:g}".replace("-", "−"))
+        if column == 0:
+            ax.text(box[0], box[3], "L", va="center", ha="left", size="small")
+            ax.text(box[1], box[3], "R", va="center", ha="right", size="small")
+    ax.set_xlim(-gap, left + per_row * (width + gap))
+    ax.set_ylim(-1.5 * row_height, 0.45 * row_height)
+    ax.set_axis_off()
+
+
+def _choose_cuts(inside: np.ndarray, findings: np.ndarray | None) -> list[int]:
+    """Cut through as many findings as can be, then spread the other slices over the mask."""
+    areas = inside.sum(axis=(0, 1))
+    candidates = np.flatnonzero(areas > 0.2 * areas.max())
+    cuts: list[int] = []
+    if findings is not None and findings.any():
+        sections = np.moveaxis(findings, 2, 0).reshape(len(areas), -1)
+        shown = np.array([np.bincount(s, minlength=findings.max() + 1)[1:] for s in sections])
+        # A finding counts as seen once a slice shows a third of its largest section.
+        shown = shown / np.maximum(shown.max(axis=0), 1)
+        while shown.any() and len(cuts) < _N_SLICES:
+            cuts.append(int(shown.sum(axis=1).argmax()))
+            shown = shown[:, shown[cuts[-1]] < 1 / 3]
+            shown[cuts] = 0
+    if not cuts:
+        return np.unique(
+            np.quantile(candidates, np.linspace(0, 1, _N_SLICES), method="nearest")
+        ).tolist()
+    while len(cuts) < _N_SLICES and len(candidates := np.setdiff1d(candidates, cuts)):
+        cuts.append(int(candidates[np.abs(candidates[:, None] - cuts).min(axis=1).argmax()]))
+    return sorted(cuts)
+
+
+def _project(painted: np.ndarray, axis: int) -> np.ndarray:
+    """Keep the value of largest magnitude along each line of sight."""
+    largest = np.nan_to_num(np.abs(painted), nan=-1).argmax(axis=axis, keepdims=True)
+    return np.take_along_axis(painted, largest, axis).squeeze(axis)
+
+
+def _silhouette(inside: np.ndarray) -> np.ndarray:
+    return np.where(inside, _SILHOUETTE, np.nan)
+
+
+@cache
+def _mni_template() -> tuple[np.ndarray, np.ndarray]:
+    image = load_mni152_template(resolution=1)
+    return np.asarray(image.dataobj, dtype=np.float32), image.affine[:3, 3]
+
+
+def _mni_slice(volume: Volume, z: float) -> np.ndarray:
+    template, origin = _mni_template()
+    x, y = (np.arange(low + 0.5, high) for low, high in map(volume.edges, (0, 1)))
+    points = np.array(np.broadcast_arrays(x[:, None], y, z)) - origin[:, None, None]
+    grey = ndimage.map_coordinates(template, points, order=1)
+    return np.where(grey > 0.1, 0.25 + 0.7 * grey, np.nan)
+
+
+def _box(left: float, middle: float, width: float, height: float) -> list[float]:
+    return [left, left + width, middle - height / 2, middle + height / 2]
+
+
+def _show(ax: Any, plane: np.ndarray, extent: list[float], colours: Any = None) -> None:
+    style = {"cmap": "gray", "vmin": 0, "vmax": 1}
+    if colours is not None:
+        style = {"cmap": colours.cmap, "norm": colours.norm}
+    ax.imshow(plane.T, origin="lower", extent=extent, interpolation="nearest", **style)
+
+
+def _caption(ax: Any, box: list[float], text: str) -> None:
+    place = (box[0] + box[1]) / 2, box[2]
+    ax.annotate(text, place, (0, -3), textcoords="offset points", ha="center", va="top", size=8)

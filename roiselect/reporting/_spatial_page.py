@@ -1,0 +1,82 @@
+"""The report of the template, parts of which the selector's report shares."""
+
+from functools import partial
+from typing import Any
+
+from roiselect.reporting._map_plots import plot_template, spatial_model_of
+from roiselect.reporting._report import Page, Picture, Section
+from roiselect.reporting._style import MAP_SIZE, size_for_rows
+from roiselect.reporting._value_plots import MOST_SUBJECTS, plot_displacements
+from roiselect.reporting._wording import study_facts, study_sentence
+
+_METHODS = {
+    "map": "The most probable fields were used",
+    "mcmc": "The fields were sampled from their posterior by Markov chain Monte Carlo",
+    "saem": "The fields were found by stochastic EM followed by simulated annealing",
+}
+
+
+def spatial_page(model: Any) -> Page:
+    summary = "The group’s mean map, with no displacements."
+    if model.displacement_std_:
+        summary = (
+            "The group’s mean map, allowing for displacements with a standard deviation of "
+            f"{model.displacement_std_:.2g} mm along each axis."
+        )
+    facts = study_facts(model) | {
+        "Displacements": f"{model.displacement_std_:.2g} mm",
+        "Their smoothness": f"{model.smoothness_:.3g} mm",
+        "Between-subject SD": f"{model.between_subject_std_:.3g}",
+    }
+    methods = (
+        f"{study_sentence(model)} {displacement_sentences(model)} The template is the posterior "
+        "mean of the group effect. No hypothesis was tested."
+    )
+    summary += " It is an estimate, not a test."
+    return Page("Group template", summary, facts, spatial_sections(model), methods)
+
+
+def spatial_sections(estimator: Any) -> list[Section]:
+    """Describe a template, or that of a selector."""
+    model = spatial_model_of(estimator)
+    draw = partial(plot_template, model)
+    if not model.displacement_std_:
+        picture = Picture(draw, "The group’s mean map. No subject was displaced.", MAP_SIZE)
+        return [Section("Template", _no_displacements(model), [picture])]
+    templates = [
+        Picture(draw, "The group’s mean map, with displacements.", MAP_SIZE),
+        Picture(partial(draw, aligned=False), "Without them, on the same scale.", MAP_SIZE),
+    ]
+    n_shown = min(len(model.subjects_), MOST_SUBJECTS)
+    caption = (
+        f"{n_shown} of {len(model.subjects_)} subjects, those moved most first. Check the "
+        "normalisation of any that stands apart. Fields fade to 0 where the maps have nothing to "
+        "match, so a small value does not prove a good normalisation."
+    )
+    sizes = Picture(partial(plot_displacements, estimator), caption, size_for_rows(n_shown))
+    return [
+        Section("Template", pictures=templates),
+        Section("Displacement by subject", pictures=[sizes]),
+    ]
+
+
+def displacement_sentences(model: Any) -> str:
+    if model is None or not model.displacement_std_:
+        return _no_displacements(model)
+    matched = "magnitudes" if model.matching == "magnitude" else "signed values"
+    return (
+        "Each subject’s misregistration was modelled as a smooth Gaussian displacement field "
+        f"(standard deviation {model.displacement_std_:.3g} mm per axis, "
+        f"{_origin(model.displacement_std)}; kernel width {model.smoothness_:.3g} mm, "
+        f"{_origin(model.smoothness)}), fitted to the maps’ {matched}. {_METHODS[model.method]}."
+    )
+
+
+def _no_displacements(model: Any) -> str:
+    if model is None or model.displacement_std == 0:
+        return "Misregistration was not modelled."
+    return "Displacement fields were allowed for, but the data supported none."
+
+
+def _origin(setting: Any) -> str:
+    return "estimated" if isinstance(setting, str) else "fixed"

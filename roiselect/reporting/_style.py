@@ -1,0 +1,84 @@
+"""What all plots share: axes, colours, and labels that show users' text as typed."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+from sklearn.utils.validation import check_is_fitted
+
+ACCENT = "#c2410c"
+BLUE = "#2563a8"
+GREY = "#7b8490"
+PALE = "#d5d9de"
+
+MAP_SIZE = (10.0, 4.2)
+CHART_SIZE = (10.0, 3.6)
+_LONGEST_LABEL = 44
+# Text stays text in an SVG, so that it can be edited and the browser finds a font for it.
+_SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "roiselect"}
+
+Size = tuple[float, float]
+
+
+def require(estimator: Any, attribute: str, what: str) -> None:
+    """Refuse an estimator that is unfitted, or of a kind that the plot is not for."""
+    check_is_fitted(estimator)
+    if not hasattr(estimator, attribute):
+        raise TypeError(f"This plot needs a fitted {what}; got a {type(estimator).__name__}.")
+
+
+def axes_or_new(ax: Any, size: Size) -> Any:
+    if ax is not None:
+        return ax
+    # Imported late: reports draw without pyplot, which would choose a backend and keep figures.
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def size_for_rows(n_rows: int) -> Size:
+    return CHART_SIZE[0], 1.3 + 0.23 * max(n_rows, 3)
+
+
+def shorten(name: Any) -> str:
+    """Fit a name on one line of a plot, keeping both ends: either may tell it from the next."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    half = _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+
+
+def label_rows(ax: Any, names: Iterable[Any]) -> None:
+    """Name the rows 0, 1, ... from the top."""
+    labels = [shorten(name) for name in names]
+    ax.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False, fontsize="small")
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def finish(ax: Any, **labels: Any) -> Any:
+    ax.set(**labels)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend_above(ax: Any) -> None:
+    legend = ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small"
+    )
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)
+
+
+def render(draw: Callable[..., Any], size: Size, file_format: str, dpi: int) -> bytes:
+    """Call `draw` on new axes and return the file, whatever the user's matplotlib settings."""
+    buffer = io.BytesIO()
+    with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=size, layout="constrained")
+        draw(ax=figure.add_subplot())
+        metadata = {"Date": None, "Creator": None} if file_format == "svg" else None
+        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=metadata, bbox_inches="tight")
+    return buffer.getvalue()

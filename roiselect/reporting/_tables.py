@@ -1,0 +1,63 @@
+"""Tables for files and for pages, in which users' text stays text."""
+
+import re
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+
+
+def save_table(table: pd.DataFrame, path: Any) -> None:
+    """Write a table that no spreadsheet will run as formulas.
+
+    Text that starts with ``=``, ``+``, ``-``, ``@``, a tab or a line end gets an apostrophe in
+    front. Numbers are written in full, and missing values as ``n/a``.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Such as ``regions_`` or ``clusters_``. Its index is written too, unless it is unnamed
+        and merely counts the rows.
+    path : str or path-like
+        Written in UTF-8, with commas if it ends in ``.csv`` and with tabs otherwise.
+    """
+    path = Path(path).expanduser()
+    if any(table.index.names) or not table.index.equals(pd.RangeIndex(len(table))):
+        table = table.reset_index(allow_duplicates=True)
+    table = table.astype(object).map(_defuse).rename(columns=_defuse)
+    separator = "," if path.suffix.lower() == ".csv" else "\t"
+    table.to_csv(path, sep=separator, index=False, na_rep="n/a", lineterminator="\n")
+
+
+def _defuse(value: Any) -> Any:
+    if isinstance(value, Real) or not _FORMULA.match(str(value)):
+        # A bare carriage return is not quoted, and would start a row of its own.
+        return value.replace("\r", "\n") if isinstance(value, str) else value
+    return "'" + str(value).replace("\r", "\n")
+
+
+class Cell(NamedTuple):
+    text: str
+    key: str | None  # the number to sort by; empty where missing; None for text
+
+
+def make_cell(value: Any) -> Cell:
+    if isinstance(value, bool | np.bool_):
+        return Cell("yes" if value else "no", str(int(value)))
+    if isinstance(value, Integral):
+        return Cell(str(value), str(value))
+    if not isinstance(value, Real):
+        return Cell(str(value), None)
+    number = float(value)
+    if np.isnan(number):
+        return Cell("–", "")
+    return Cell(format_number(number), repr(number).replace("inf", "Infinity"))
+
+
+def format_number(number: float) -> str:
+    """Give three significant digits, and all those before the decimal point up to a million."""
+    return f"{number:.0f}" if 99.95 <= abs(number) < 1e6 else f"{number + 0.0:.3g}"

@@ -1,0 +1,36 @@
+"use strict";
+
+const collator = new Intl.Collator(undefined, { numeric: true });
+
+function compare(first, second, direction) {
+  const [a, b] = [first.dataset.key, second.dataset.key];
+  if (a === undefined || b === undefined) {
+    return direction * collator.compare(first.textContent, second.textContent);
+  }
+  // Missing values come last in both directions.
+  if (a === "" || b === "") return (a === "") - (b === "");
+  return direction * (Number(a) - Number(b)) || 0;
+}
+
+function sortBy(heading) {
+  const direction = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+  for (const other of heading.parentNode.cells) other.removeAttribute("aria-sort");
+  heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
+  const body = heading.closest("table").tBodies[0];
+  const column = heading.cellIndex;
+  const rows = [...body.rows].sort((a, b) => compare(a.cells[column], b.cells[column], direction));
+  for (const row of rows) body.append(row);
+}
+
+for (const heading of document.querySelectorAll("table.sortable th")) {
+  heading.addEventListener("click", () => sortBy(heading));
+}
+
+// Made here, so that the file holds each picture once.
+document.querySelectorAll("figure").forEach((figure, index) => {
+  const link = document.createElement("a");
+  link.textContent = "Save as SVG";
+  link.href = figure.querySelector("img").src;
+  link.download = `figure_${index + 1}.svg`;
+  figure.querySelector("figcaption").append(" ", link);
+});
