@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from roiselect import MixedEffectsGroupModel
+from roiselect import MixedEffectsGroupModel, SpatialUncertaintyTemplate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CORRECTIONS = ["fdr", "rft", "max_t", "cluster_size", "cluster_mass", "tfce"]
@@ -151,6 +151,19 @@ def test_pipeline_after_a_masker(make_study, routing):
             assert pipeline.score(images, variances=study.variances) == pytest.approx(score)
     assert_allclose(model.z_, expected, atol=1e-5)
     assert_allclose(shrunken, model.transform(study.effects, variances=study.variances), atol=1e-5)
+
+
+@pytest.mark.parametrize("routing", [True, False])
+def test_pipeline_after_the_template(make_study, routing):
+    study = make_study(effect=3)
+    template = SpatialUncertaintyTemplate(mask=study.mask, displacement_std=0)
+    model = MixedEffectsGroupModel(mask=study.mask)
+    expected = model.fit(study.effects, variances=study.variances).z_
+    name = "variances" if routing else "mixedeffectsgroupmodel__variances"
+    with config_context(enable_metadata_routing=routing):
+        make_pipeline(template, model).fit(study.effects, **{name: study.variances})
+    assert model.z_ is not expected
+    assert_allclose(model.z_, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("routing", [True, False])
