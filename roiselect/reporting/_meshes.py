@@ -62,5 +62,5 @@ def _shade(triangles: np.ndarray, face_colours: np.ndarray) -> PolyCollection:
     far_first = np.argsort(triangles[:, :, 2].mean(axis=1))
     shaded = (face_colours * (0.6 + 0.4 * facing[:, None]))[far_first]
     return PolyCollection(
-        triangles[far_first, :, :2], facecolors=shaded, antialiased=False, rasterized=True
+        list(triangles[far_first, :, :2]), facecolors=shaded, antialiased=False, rasterized=True
     )

@@ -26,7 +26,8 @@ _GLOSSARY = {
     "its interval, which is corrected neither for the number of regions nor for their selection.",
     "probability": "The score that selects a region when above 0.5. Under a penalty it is not a "
     "literal posterior probability.",
-    "p_fwe": "The family-wise p-value over the atlas: the number to publish.",
+    "p_fwe": "The family-wise p-value over the atlas. Signal that spills over from a neighbour "
+    "can also make it small, so claim only the regions that are selected.",
     "log_bayes_factor": "Unpenalised, as is log_likelihood_ratio. Both count every voxel as "
     "independent evidence, so on smooth maps they are far too large.",
     "log_bayes_factor_error": "The Monte-Carlo standard error of log_bayes_factor.",
@@ -62,7 +63,7 @@ def _map(selector: Any) -> Section:
 
 def _effects(selector: Any) -> Section:
     shown, n_values = choose_regions(selector), len(tested_values(selector))
-    caption = f"The strongest {len(shown)} of {count(len(selector.regions_), 'region')}. "
+    caption = f"{len(shown)} of {count(len(selector.regions_), 'region')}, strongest first. "
     if n_values == 1:
         caption += "Points are the subjects’ means, adjusted for any covariates. "
     elif n_values == 2:

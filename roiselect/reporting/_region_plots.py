@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
+from roiselect.regions._penalty import critical_penalties
 from roiselect.reporting._style import (
     ACCENT,
     BLUE,
     CHART_SIZE,
+    GREEN,
     GREY,
+    PALE,
     axes_or_new,
     finish,
     label_rows,
@@ -105,7 +109,7 @@ def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> 
     ax : matplotlib Axes
     """
     table = choose_regions(selector, regions)
-    low, high = min(1e-3, selector.c_ / 2 or 1), max(1, 2 * selector.c_)
+    low, high = min(1e-3, selector.c_ / 2 or 1), 1 if selector.c_ <= 1 else 2 * selector.c_
     # With c_ among the edges, no bar crosses the line unless its region is selected.
     cs = np.union1d(np.geomspace(low, high, 400), [max(selector.c_, low)])
     chosen = selector.probability_path(cs).loc[table.index].to_numpy() > 0.5
@@ -117,6 +121,8 @@ def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> 
             ends = cs[where][[0, -1]]
             ax.barh(row, np.ptp(ends), 0.6, ends[0], color=ACCENT if selected else GREY, alpha=0.8)
     ax.axvline(max(selector.c_, low), color="black", linestyle="--", linewidth=1, clip_on=False)
+    ax.grid(axis="y", color=PALE, linestyle=":")
+    ax.set_axisbelow(True)
     ax.set(xscale="log", xlim=(low, high))
     ticks = [c for c in np.outer(10.0 ** np.arange(-6, 7), [1, 3]).ravel() if low <= c <= high]
     ax.set_xticks(ticks, [f"{c:g}" for c in ticks])
@@ -149,7 +155,8 @@ def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
     ax.plot(folds.index, folds, color=GREY, linewidth=0.7)[0].set_label("each fold")
     ax.plot(folds.index, folds.mean(axis=1), ".-", color=ACCENT, label="mean")
     ax.axvline(selector.c_, color="black", linestyle="--", linewidth=1, label="chosen")
-    ax.set_xscale("symlog", linthresh=min(folds.index[folds.index > 0], default=1), linscale=0.3)
+    first_decade = 10 ** np.floor(np.log10(min(folds.index[folds.index > 0], default=1)))
+    ax.set_xscale("symlog", linthresh=first_decade, linscale=0.3)
     ax.set_xlim(left=0)
     ax.xaxis.set_major_formatter("{x:g}")
     legend_above(ax)
@@ -158,8 +165,11 @@ def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
 
 def rank_regions(selector: Any) -> pd.DataFrame:
     """Return ``regions_``, strongest first and those without data last."""
-    keys = ["selected", "probability", "log_bayes_factor"]
-    return selector.regions_.sort_values(keys, ascending=False, kind="stable")
+    table = selector.regions_
+    # Probabilities saturate at 1, and far below 0.5 they follow a region's size, not its effect.
+    log_odds = table["log_bayes_factor"] + logit(selector.prior_probability_)
+    entry = critical_penalties(table["log_likelihood_ratio"].to_numpy(), log_odds.to_numpy())
+    return table.iloc[np.lexsort([entry, ~table["selected"]])]
 
 
 def choose_regions(selector: Any, regions: Any = None) -> pd.DataFrame:
@@ -212,7 +222,7 @@ def _draw_subjects(ax: Any, selector: Any, ids: pd.Index) -> None:
         means = (means - baseline[:, None]) / np.ptp(values)
         names = selector._model_["coding"]["levels"] or [f"regressor = {v:.3g}" for v in values]
         groups = [
-            (means[:, ~second], -0.2, GREY, f"subjects: {shorten(names[0])}"),
+            (means[:, ~second], -0.2, GREEN, f"subjects: {shorten(names[0])}"),
             (means[:, second], 0.2, BLUE, f"subjects: {shorten(names[1])}"),
         ]
     style = {"markersize": 3.5 if len(tested) < 100 else 2, "alpha": 0.45, "mew": 0}

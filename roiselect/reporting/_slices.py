@@ -74,6 +74,8 @@ def draw_mosaic(
 ) -> None:
     """Draw slices in two rows. `findings` numbers what they should cut through, from 1."""
     painted, inside = volume.paint(values), volume.columns >= 0
+    behind = _anatomy(volume) if anatomy else _silhouette(inside)
+    outline = ~np.isnan(behind)
     width, depth, height = np.array(inside.shape) * volume.steps
     gap = 0.04 * max(width, depth)
     row_height = 5 * gap + (depth if findings is None else max(depth, height))
@@ -81,17 +83,17 @@ def draw_mosaic(
     if findings is not None:
         for axis, (span, view) in enumerate([(depth, "from the right"), (width, "from behind")]):
             box = _box((max(width, depth) - span) / 2, -axis * row_height, span, height)
-            _show(ax, _silhouette(inside.any(axis=axis)), box)
+            _show(ax, _silhouette(outline.max(axis=axis)), box)
             _show(ax, _project(painted, axis), box, colours)
-            _caption(ax, box, f"through, {view}")
+            _caption(ax, box, view)
         left = max(width, depth) + 3 * gap
-    cuts = _choose_cuts(inside, None if findings is None else volume.paint(findings, 0))
+    cuts = _choose_cuts(outline, None if findings is None else volume.paint(findings, 0))
     per_row = (len(cuts) + 1) // 2
     for place, cut in enumerate(cuts):
         row, column = divmod(place, per_row)
         box = _box(left + column * (width + gap), -row * row_height, width, depth)
         z = volume.positions(2)[cut]
-        _show(ax, _mni_slice(volume, z) if anatomy else _silhouette(inside[:, :, cut]), box)
+        _show(ax, behind[:, :, cut], box)
         _show(ax, painted[:, :, cut], box, colours)
         _caption(ax, box, f"z = {round(z, 1) + 0.0:g}".replace("-", "−"))
         if column == 0:
@@ -103,25 +105,22 @@ def draw_mosaic(
 
 
 def _choose_cuts(inside: np.ndarray, findings: np.ndarray | None) -> list[int]:
-    """Cut through as many findings as can be, then spread the other slices over the mask."""
+    """Cut through the findings, largest first, then spread the other slices among them."""
     areas = inside.sum(axis=(0, 1))
-    candidates = np.flatnonzero(areas > 0.2 * areas.max())
+    wide = np.flatnonzero(areas >= 0.3 * areas.max())
+    if findings is None or not findings.any():
+        return np.unique(np.quantile(wide, np.linspace(0, 1, _N_SLICES), method="nearest")).tolist()
+    planes = np.moveaxis(findings, 2, 0).reshape(len(areas), -1)
+    sections = np.array([np.bincount(plane, minlength=findings.max() + 1)[1:] for plane in planes])
     cuts: list[int] = []
-    if findings is not None and findings.any():
-        sections = np.moveaxis(findings, 2, 0).reshape(len(areas), -1)
-        shown = np.array([np.bincount(s, minlength=findings.max() + 1)[1:] for s in sections])
+    while sections.any() and len(cuts) < _N_SLICES:
+        cuts.append(int(sections.sum(axis=1).argmax()))
         # A finding counts as seen once a slice shows a third of its largest section.
-        shown = shown / np.maximum(shown.max(axis=0), 1)
-        while shown.any() and len(cuts) < _N_SLICES:
-            cuts.append(int(shown.sum(axis=1).argmax()))
-            shown = shown[:, shown[cuts[-1]] < 1 / 3]
-            shown[cuts] = 0
-    if not cuts:
-        return np.unique(
-            np.quantile(candidates, np.linspace(0, 1, _N_SLICES), method="nearest")
-        ).tolist()
-    while len(cuts) < _N_SLICES and len(candidates := np.setdiff1d(candidates, cuts)):
-        cuts.append(int(candidates[np.abs(candidates[:, None] - cuts).min(axis=1).argmax()]))
+        sections = sections[:, 3 * sections[cuts[-1]] < sections.max(axis=0)]
+        sections[cuts] = 0
+    for spare in np.flatnonzero(planes.any(axis=1)), wide:
+        while len(cuts) < _N_SLICES and len(spare := np.setdiff1d(spare, cuts)):
+            cuts.append(int(spare[np.abs(spare[:, None] - cuts).min(axis=1).argmax()]))
     return sorted(cuts)
 
 
@@ -141,11 +140,17 @@ def _mni_template() -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(image.dataobj, dtype=np.float32), image.affine[:3, 3]
 
 
-def _mni_slice(volume: Volume, z: float) -> np.ndarray:
+def _anatomy(volume: Volume) -> np.ndarray:
+    """Return the template's grey levels on the volume's slices, at 1 mm within each."""
     template, origin = _mni_template()
     x, y = (np.arange(low + 0.5, high) for low, high in map(volume.edges, (0, 1)))
-    points = np.array(np.broadcast_arrays(x[:, None], y, z)) - origin[:, None, None]
-    grey = ndimage.map_coordinates(template, points, order=1)
+    places = [
+        np.rint(along - start).astype(int).clip(0, size - 1)
+        for along, start, size in zip(
+            (x, y, volume.positions(2)), origin, template.shape, strict=True
+        )
+    ]
+    grey = template[np.ix_(*places)]
     return np.where(grey > 0.1, 0.25 + 0.7 * grey, np.nan)
 
 

@@ -75,7 +75,7 @@ def displacement_sentences(model: Any) -> str:
 def _no_displacements(model: Any) -> str:
     if model is None or model.displacement_std == 0:
         return "Misregistration was not modelled."
-    return "Displacement fields were allowed for, but the data supported none."
+    return "Displacement fields were allowed for, but none were found."
 
 
 def _origin(setting: Any) -> str:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 ACCENT = "#c2410c"
 BLUE = "#2563a8"
+GREEN = "#5a9e1b"
 GREY = "#7b8490"
 PALE = "#d5d9de"
 

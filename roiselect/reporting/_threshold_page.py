@@ -23,7 +23,7 @@ def threshold_page(model: Any) -> Page:
         "Threshold": f"{model.threshold_:.4g}" if model.n_selected_ else "none",
         "Noise SD": f"{model.noise_std_:.3g}",
         "Global test": f"p = {model.global_p_:.3g}",
-        "Values per independent one": f"{model.dependence_:.3g}",
+        "Dependence": f"{model.dependence_:.3g}",
     }
     criterion = "The threshold lies at the minimum. A sharp valley marks a well-defined one."
     if model.global_p_ > model.alpha:

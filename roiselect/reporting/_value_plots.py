@@ -123,8 +123,10 @@ def plot_criterion(model: Any, *, ax: Any = None) -> Any:
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
     ax.set_xlim(left=-0.3)
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    if curve["criterion"].min() > 0:
+    if curve["criterion"].max() > 10 * curve["criterion"].min() > 0:
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="y", which="minor", labelleft=False)
     legend_above(ax)
     what = "Expected errors" if hasattr(model, "components_") else "Departure from noise"
     return finish(ax, xlabel="Number of values selected", ylabel=what)

@@ -44,7 +44,7 @@ def voxel_page(model: Any) -> Page:
         found = f"{size} in {count(len(model.clusters_), 'cluster')}"
     summary = f"Significant: {found}, testing {_effect(model)}. {_error_control(model)}"
     facts = study_facts(model) | {
-        "Method": model.method,
+        "Method": model.method if _is_weighted(model) else "ols",
         "Correction": model.correction,
         "Test": "two-sided" if model.two_sided else "positive effects",
     }

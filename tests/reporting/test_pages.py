@@ -1,0 +1,159 @@
+import base64
+import html
+import pickle
+import re
+from xml.etree import ElementTree
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nilearn.surface import InMemoryMesh, PolyMesh, SurfaceImage
+from scipy import stats
+from scipy.spatial import ConvexHull
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+
+from roiselect import (
+    BayesianRegionSelector,
+    BayesianRegionSelectorCV,
+    GammaGaussianThreshold,
+    MixedEffectsGroupModel,
+    RandomThreshold,
+    SpatialUncertaintyTemplate,
+)
+from roiselect.reporting import make_report
+from roiselect.reporting._pages import describe_fit
+from roiselect.simulation import make_bumps, make_disc
+
+ATLAS = np.repeat([1, 2, 3], 40)
+MASK = nib.Nifti1Image(np.ones((6, 5, 4), dtype=np.uint8), np.diag([-2.0, 2, 3, 1]))
+CLAIM = "error rate is controlled"
+
+
+def study(n_subjects=12, effect=3.0):
+    return np.random.default_rng(0).normal(size=(n_subjects, len(ATLAS))) + effect * (ATLAS == 1)
+
+
+def rendered(estimator):
+    """Return the words of the report and of its pictures, after a trip through a pickle."""
+    page = str(pickle.loads(pickle.dumps(estimator)).generate_report())
+    pictures = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
+    assert pictures
+    labels = [" ".join(ElementTree.fromstring(base64.b64decode(p)).itertext()) for p in pictures]
+    return html.unescape(re.sub(r"<[^>]+>", "", page)) + " ".join(labels)
+
+
+def on_sphere(values):
+    points = np.random.default_rng(0).normal(size=(len(ATLAS), 3))
+    points *= 50 / np.linalg.norm(points, axis=1, keepdims=True)
+    mesh = PolyMesh(left=InMemoryMesh(points, ConvexHull(points).simplices))
+    return SurfaceImage(mesh, {"left": values.T})
+
+
+def test_selector_with_displacements_on_a_plane():
+    disc = make_disc(n_subjects=10, random_state=0)
+    spatial = SpatialUncertaintyTemplate(displacement_std=2.5)
+    selector = BayesianRegionSelector(
+        disc.atlas, labels=disc.labels, mask=disc.mask, spatial_uncertainty=spatial, n_perm=99
+    )
+    text = rendered(selector.fit(disc.effects, variances=disc.variances))
+    assert "Displacement by subject" in text
+    assert "2.5 mm per axis, fixed" in text
+    assert "99 random sign flips" in text
+    assert f"c = {selector.c_:.3g}," in text
+
+
+def test_selector_on_a_surface_with_nothing_selected():
+    selector = BayesianRegionSelector(on_sphere(ATLAS), c=0.01).fit(on_sphere(study(effect=0)))
+    text = rendered(selector)
+    assert "Selected: none of 3 regions" in text
+    assert "120 vertices" in text
+    assert "left, lateral" in text
+
+
+def test_hundreds_of_regions_and_subjects_with_a_covariate_and_an_empty_region():
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=150)
+    X = rng.normal(size=(150, 101)) + age[:, None]
+    X[:, 5] = np.nan
+    text = rendered(BayesianRegionSelector(c=1, contrast="y").fit(X, age))
+    assert "of 100 regions, testing the slope on y" in text
+    assert "1 region had too little data" in text
+    assert "Tested regressor" in text
+
+
+def test_cross_validated_selector_claims_no_control():
+    groups = np.tile(["young", "old"], 6)
+    selector = BayesianRegionSelectorCV(ATLAS, cs=[0, 0.1, 1], cv=2, contrast="y")
+    text = rendered(selector.fit(study() * (groups == "old")[:, None] + study(effect=0), groups))
+    assert "“young” minus “old”" in text
+    assert "best of 3 values for prediction in a cross-validation with 2 splits" in text
+    assert CLAIM not in text
+
+
+def test_selector_claims_only_the_control_that_it_has():
+    def methods(design_matrix=None, y=None, n_subjects=12, **settings):
+        selector = BayesianRegionSelector(ATLAS, labels=["a", "b", "c"], **settings)
+        return describe_fit(selector.fit(study(n_subjects), y, design_matrix=design_matrix)).methods
+
+    assert f"{CLAIM} at 0.1." in methods(alpha=0.1)
+    assert "all 128 sign flips" in methods(n_subjects=7)
+    assert CLAIM not in methods(c=0.05)
+    adjusted = methods(np.arange(12.0) ** 2, np.tile([0, 1], 6), contrast="y", n_perm=99)
+    assert "99 random permutations" in adjusted
+    assert "approximately" in adjusted
+    with pytest.warns(UserWarning, match="c=0"):
+        assert "even at c = 0: b." in methods(prior_probability={"b": 1 - 1e-9})
+
+
+def test_template_on_a_line():
+    bumps = make_bumps(n_subjects=45, random_state=0)
+    model = SpatialUncertaintyTemplate(mask=bumps.mask, displacement_std=6)
+    text = rendered(model.fit(bumps.effects, variances=bumps.variances))
+    assert "40 of 45 subjects" in text
+    assert "No hypothesis was tested" in text
+
+
+def test_voxelwise_model_in_a_volume_lists_its_warnings():
+    model = MixedEffectsGroupModel(mask=MASK, atlas=ATLAS, labels=["lobe", "b", "c"], n_perm=7)
+    with pytest.warns(UserWarning, match="n_perm has no effect"):
+        text = rendered(model.fit(study()))
+    assert model.warnings_[0] in text
+    assert "lobe" in text
+    assert "The mask is grey" in text
+    assert "ordinary least squares" in text
+
+
+@pytest.mark.parametrize(
+    ("settings", "said", "unsaid"),
+    [
+        ({"correction": "none"}, "not corrected for multiple", "controlled"),
+        ({"correction": "fdr"}, "nominal false discovery rate", "controlled"),
+        ({"correction": "bonferroni", "method": "ols"}, "ignores the first-level", "mixed"),
+        ({"correction": "max_t", "n_perm": 99}, "99 random sign flips", "nominal"),
+        ({"correction": "cluster_size", "n_perm": 5000}, "all 4,096 sign flips", "nominal"),
+    ],
+)
+def test_voxelwise_methods_follow_the_settings(settings, said, unsaid):
+    model = MixedEffectsGroupModel(mask=MASK, **settings)
+    model.fit(study(), variances=np.full((12, 120), 0.2))
+    assert said in describe_fit(model).methods
+    assert unsaid not in describe_fit(model).methods
+
+
+def test_thresholds_on_pooled_maps_infinite_values_and_noise():
+    z = study(2, effect=0) + 9 * (np.arange(120) % 12 == 0)
+    z[0, 0], z[1, 1] = np.inf, np.nan
+    text = rendered(GammaGaussianThreshold().fit(z))
+    assert "239 values of 2 statistic maps" in text
+    assert "No error rate" in text
+    text = rendered(RandomThreshold(null_distribution=stats.t(14)).fit(study(1, effect=0)[0]))
+    assert "the global test found no signal" in text
+    assert "distributed as t(14)" in text
+
+
+def test_report_needs_one_of_our_fitted_estimators():
+    with pytest.raises(NotFittedError):
+        make_report(RandomThreshold())
+    with pytest.raises(TypeError, match="of a pipeline, one step"):
+        make_report(make_pipeline(RandomThreshold()))
