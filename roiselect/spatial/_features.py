@@ -11,8 +11,9 @@ from roiselect.spatial._grid import Grid
 from roiselect.spatial._separable import blur
 
 MEAN_MAGNITUDE = float(np.sqrt(2 / np.pi))  # of a standard normal variable
+COMPRESSION = 2.0  # makes up for the slope that log(1 + x) loses at x = 1
 MEDIAN_SQUARE = 0.455
-SLOW_NOISE_WIDTH = 1.5  # voxels
+SLOW_NOISE_WIDTH = 12.0  # mm
 SAMPLE_SIZE = 200_000  # values that suffice to estimate one number
 
 
@@ -34,7 +35,7 @@ def make_recipe(
 ) -> dict[str, Any]:
     """Learn from the training maps the few numbers that `make_features` needs."""
     sizes = np.array([np.nanmean(np.abs(effect)) for effect in effects])
-    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    unit = float(np.median(sizes[sizes > 0])) / MEAN_MAGNITUDE if sizes.any() else 1.0
     recipe = {"matching": matching, "unit": unit, "floor": 1.0, "high_pass": 0.0}
     if variances is not None:
         columns = sample_voxels(effects.shape)
@@ -66,13 +67,22 @@ def make_features(
     # A map that is nearly all zeros must not outweigh the others.
     noise *= np.float32(max(level, 0.25))
     precisions = seen / noise**2
+    # Real activations differ between subjects more in height than in outline.
+    heights = np.log1p(magnitudes)
     if recipe["matching"] == "magnitude":
-        values = magnitudes - MEAN_MAGNITUDE * noise
+        values = COMPRESSION * (heights - _height_of_noise(noise))
+    else:
+        values = COMPRESSION * np.copysign(heights, values)
     if recipe["high_pass"]:
         volumes = grid.to_volume(np.stack([precisions * values, precisions]))
-        sums, totals = grid.to_voxels(blur(volumes, SLOW_NOISE_WIDTH))
+        sums, totals = grid.to_voxels(blur(volumes, max(SLOW_NOISE_WIDTH / grid.voxel_size, 2)))
         values -= recipe["high_pass"] * sums / np.maximum(totals, 1e-20)
     return Features(values * seen, precisions)
+
+
+def _height_of_noise(std: np.ndarray) -> np.ndarray:
+    """E log(1 + |x|) for normal x, to about 0.01: exact as `std` tends to 0 and to infinity."""
+    return np.log1p(std * (0.53 + 0.268 / (1 + 0.52 * std)))
 
 
 def stack(features: list[Features]) -> Features:

@@ -9,7 +9,6 @@ from roiselect.spatial._interpolation import compiled, displace, locate, read
 
 CELL_SIZE = 0.75  # in kernel widths
 N_LAGS = 4
-N_PAIRS = 6000  # voxels at which correlations are measured
 
 # The rows of a linearisation: the force, the same for pure noise, and xx, yy, zz, xy, xz, yz.
 FORCE, PROBE, CURVATURE = slice(0, 3), slice(3, 6), slice(6, 12)
@@ -25,7 +24,8 @@ class Level:
         self.cell_grid, blocks = grid.pooled(np.where(grid.extent > 0, factors, 1))
         self.cell_basis = FieldBasis(self.cell_grid, smoothness)
         self.cells = self.cell_grid.flat[blocks].astype(np.uint32)
-        self.pairs = _neighbours(grid)
+        self.numbers = np.full(np.add(grid.shape, N_LAGS), len(blocks), dtype=np.uint32)
+        self.numbers[tuple(grid.voxels.T)] = np.arange(len(blocks))
 
     def places(self, weights: np.ndarray) -> np.ndarray:
         """Where a subject's voxels land, given its field's `weights` (3, *basis.shape) in mm."""
@@ -50,7 +50,7 @@ class Level:
         coins = np.frombuffer(np.random.default_rng(seed).bytes(n_voxels), dtype=np.int8)
         sums = np.zeros((self.cell_grid.mask.size, 12), dtype=np.float32)
         scores = _accumulate(table, self.places(weights), *features, coins, self.cells, sums)
-        redundancy = _redundancy(scores, self.pairs)
+        redundancy = _redundancy(scores, self.grid.voxels, self.numbers)
         scales = np.full((12, 1), 1 / redundancy, dtype=np.float32)
         scales[PROBE] = redundancy**-0.5
         return np.multiply(sums.T, scales, order="C").reshape(12, *self.cell_grid.shape)
@@ -76,8 +76,8 @@ def _accumulate(
         x = root * read(flat, size, at)
         y = root * read(flat, 2 * size, at)
         z = root * read(flat, 3 * size, at)
-        scores[v, 0], scores[v, 1], scores[v, 2], scores[v, 3] = residual, x, y, z
         sign, cell = np.float32(2 * (coins[v] & 1) - 1), cells[v]
+        scores[v, 0], scores[v, 1], scores[v, 2], scores[v, 3] = residual, x, y, z
         terms = (residual * x, residual * y, residual * z, sign * x, sign * y, sign * z)
         products = (x * x, y * y, z * z, x * y, x * z, y * z)
         for k in range(6):
@@ -87,36 +87,39 @@ def _accumulate(
 
 
 @compiled
-def _redundancy(scores: np.ndarray, pairs: np.ndarray) -> float:
+def _redundancy(scores: np.ndarray, voxels: np.ndarray, numbers: np.ndarray) -> float:
     """How many times more the force varies than it would with independent voxels.
 
-    That is the sum over lags of the residuals' correlation times the slopes', axis by axis.
+    That is the sum over lags of the residuals' correlation times the slopes', axis by axis. Only
+    residuals on slopes count: the magnitude of noise is less smooth where there is no signal.
     """
-    moments = np.zeros((2, pairs.shape[1]))
-    for v in range(len(pairs)):
-        a = pairs[v, 0]
-        for lag in range(pairs.shape[1]):
-            b = pairs[v, lag]
-            moments[0, lag] += scores[a, 0] * scores[b, 0]
-            moments[1, lag] += (
-                scores[a, 1] * scores[b, 1]
-                + scores[a, 2] * scores[b, 2]
-                + scores[a, 3] * scores[b, 3]
-            )
-    redundancy, scale = 1.0, max(moments[0, 0] * moments[1, 0], 1e-30)
+    steepness = scores[:, 1] ** 2 + scores[:, 2] ** 2 + scores[:, 3] ** 2
+    floor = np.float32(0.5) * steepness.mean()
+    total = 0.0
+    residuals, slopes = np.zeros((2, 3, N_LAGS + 1), dtype=np.float32)
+    for v in range(len(voxels)):
+        weight = steepness[v] - floor
+        if weight <= 0:
+            continue
+        total += weight
+        i, j, k = voxels[v, 0], voxels[v, 1], voxels[v, 2]
+        residual, share = weight * scores[v, 0], weight / steepness[v]
+        x, y, z = share * scores[v, 1], share * scores[v, 2], share * scores[v, 3]
+        for lag in range(N_LAGS + 1):
+            others = numbers[i + lag, j, k], numbers[i, j + lag, k], numbers[i, j, k + lag]
+            for axis in range(3):
+                at = others[axis]
+                residuals[axis, lag] += residual * scores[at, 0]
+                slopes[axis, lag] += x * scores[at, 1] + y * scores[at, 2] + z * scores[at, 3]
+    redundancy = max(residuals[0, 0] / max(total, 1e-30), 1.0)
     for axis in range(3):
         along = 1.0
-        for lag in range(1 + axis * N_LAGS, 1 + (axis + 1) * N_LAGS):
-            along += 2 * moments[0, lag] * moments[1, lag] / scale
+        for lag in range(1, N_LAGS + 1):
+            along += (
+                2
+                * residuals[axis, lag]
+                / max(residuals[axis, 0], 1e-30)
+                * (slopes[axis, lag] / max(slopes[axis, 0], 1e-30))
+            )
         redundancy *= max(along, 1.0)
     return redundancy
-
-
-def _neighbours(grid: Grid) -> np.ndarray:
-    """For a sample of voxels: their number, then their neighbours' (n_voxels where none is)."""
-    n_voxels = len(grid.flat)
-    chosen = np.sort(np.random.default_rng(0).permutation(n_voxels)[:N_PAIRS])
-    numbers = np.full(np.add(grid.shape, N_LAGS), n_voxels, dtype=np.uint32)
-    numbers[tuple(grid.voxels.T)] = np.arange(n_voxels)
-    steps = [lag * step for step in np.eye(3, dtype=int) for lag in range(1, N_LAGS + 1)]
-    return np.column_stack([numbers[tuple((grid.voxels[chosen] + s).T)] for s in [0, *steps]])

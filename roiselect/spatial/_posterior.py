@@ -11,7 +11,7 @@ from roiselect.spatial._interpolation import compiled
 from roiselect.spatial._linearisation import CURVATURE, FORCE, PROBE
 
 N_STEPS = 6  # of conjugate gradients; the next round carries on from there
-TEMPERING_ERROR = 0.1  # how far the noise's share of the force may be misjudged
+TEMPERING_ERROR = 0.15  # how far the noise's share of the force may be misjudged
 
 
 class Quadratic:
@@ -77,7 +77,7 @@ def estimate_std(summaries: np.ndarray) -> float:
     if excess.mean() <= 0 or growth.mean() <= 0:
         return 0.0
     error = excess.var(ddof=1) / len(excess) + (TEMPERING_ERROR * noise.mean()) ** 2
-    trusted = max(1 - 4 * error / excess.mean() ** 2, 0)
+    trusted = max(1 - (4 * error / excess.mean() ** 2) ** 2, 0)
     return float(np.sqrt(trusted * excess.mean() / growth.mean()))
 
 

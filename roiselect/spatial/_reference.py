@@ -12,7 +12,7 @@ from roiselect.spatial._interpolation import compiled, locate, spread
 from roiselect.spatial._separable import apply_separable, blur, gaussian_matrix
 
 N_BANDS = 4
-THRESHOLD = 2.5  # a band is dropped where its power is below this many times its noise
+THRESHOLD = 2.0  # a band is dropped where its power is below this many times its noise
 WINDOW = 1.5  # over which power is measured, in voxels of the band
 
 

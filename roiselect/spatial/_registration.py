@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from roiselect._parallel import parallel_map
+from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import Features, pool
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._linearisation import Level
@@ -17,7 +18,9 @@ N_FOLDS = 8
 MAX_VOXELS = 120_000  # larger grids are matched on blocks, if those are small beside the kernels
 MIN_COARSE_VOXELS = 8000  # smaller grids gain nothing from a coarse level
 STEP = 0.8  # share of the Gauss-Newton step that is taken at most
-NEGLIGIBLE = 0.03  # σ_S, in voxels, that counts as 0
+# σ_S in the first rounds, in kernel widths: on the coarsest level, then on each finer one.
+WARM_UP, SETTLING = (0.35, 0.55, 0.75, 0.75, 0.75, 0.6, 0.5), (0.5, 0.5)
+NEGLIGIBLE = 0.15  # σ_S, in voxels, that counts as 0
 
 
 @dataclass
@@ -91,26 +94,43 @@ def register(
     on_round: Callable[[], Any],
 ) -> Registration:
     """Estimate every subject's field, and σ_S too if `std` is None."""
-    state = None
-    start = min(smoothness / 4, 1.5 * grid.voxel_size)
+    shape = sum(len(fold.values) for fold in folds), 2, 3, *FieldBasis(grid, smoothness).shape
+    state = Registration(smoothness, 0.0, np.zeros(shape, dtype=np.float32))
+    # Until the maps are roughly aligned, misregistration passes for noise and σ_S would stay at 0.
+    shares: tuple[float, ...] = WARM_UP
     for factors in pooling_factors(grid, smoothness):
         level, to_level = make_level(grid, factors, smoothness)
-        if state is None:
-            n_subjects = sum(len(fold.values) for fold in folds)
-            means = np.zeros((n_subjects, 2, 3, *level.basis.shape), dtype=np.float32)
-            state = Registration(smoothness, min(start, std or start), means)
-        # A coarse level may miss displacements that a finer one can see.
-        state.std = state.std or start / 2
         pooled = parallel_map(to_level, [(fold,) for fold in folds], n_jobs=n_jobs)
-        rounds = _Rounds(state, level, factors, pooled, std, n_jobs)
-        for _ in range(max_iter):
-            rounds.advance()
+        rounds = _Rounds(state, level, factors, pooled, n_jobs)
+        for share in shares:
+            state.std = min(share * smoothness, std or np.inf)
+            summaries = rounds.advance()
             on_round()
-            if state.change <= tol:
-                break
         rounds.keep_stage()
-    assert state is not None
+        shares = SETTLING
+
+    for _ in range(max_iter):
+        old = state.std
+        state.std = min(1.5 * old, std) if std else _next_std(old, summaries, grid.voxel_size)
+        # The linearisation would take what a larger σ_S has left behind for evidence.
+        state.means[:, 0] *= min(state.std / old, 1)
+        if not state.std:
+            state.change = 0.0
+            break
+        summaries = rounds.advance()
+        on_round()
+        state.change = max(state.change, abs(state.std - old) / old)
+        if state.change <= tol:
+            break
+    rounds.keep_stage()
     return state
+
+
+def _next_std(std: float, summaries: np.ndarray, voxel_size: float) -> float:
+    """Move σ_S most of the way to its estimate, but neither halve nor double it at once."""
+    estimate = estimate_std(summaries)
+    new = float(np.clip(std**0.3 * estimate**0.7, std / 2, 1.5 * std))
+    return new if max(new, estimate) > NEGLIGIBLE * voxel_size else 0.0
 
 
 class _Rounds:
@@ -122,19 +142,19 @@ class _Rounds:
         level: Level,
         factors: np.ndarray,
         folds: list[Features],
-        fixed_std: float | None,
         n_jobs: int | None,
     ) -> None:
         self.state, self.level, self.factors, self.folds = state, level, factors, folds
-        self.fixed_std, self.n_jobs = fixed_std, n_jobs
+        self.n_jobs = n_jobs
         self.parts = split_subjects(len(state.means))
         self.steps = np.full(len(state.means), STEP, dtype=np.float32)
         self.last_move = np.zeros_like(state.weights)
 
-    def advance(self) -> None:
+    def advance(self) -> np.ndarray:
+        """Move every subject once; return the summaries of `Quadratic.solve`."""
         state = self.state
         self.references = fold_references(self.level, self.folds, state.weights, self.n_jobs)
-        if state.n_rounds in (0, 2, 4):
+        if state.n_rounds in (0, 2):
             self.keep_stage()
         templates, factor = self.references
         tasks = [
@@ -147,11 +167,9 @@ class _Rounds:
         centred = means[:, 0] - means[:, 0].mean(axis=0)
         summaries[:, 0] = _products(centred, centred) * len(means) / (len(means) - 1)
         state.means[:, 1] = means[:, 1]
-        moved = self._move(centred - state.weights)
-        state.change = max(moved / state.std, self._update_std(summaries))
+        state.change = self._move(centred - state.weights) / state.std
         state.n_rounds += 1
-        if state.std == 0:
-            state.means[:], state.change = 0, 0.0
+        return summaries
 
     def keep_stage(self) -> None:
         templates, factor = self.references
@@ -169,23 +187,12 @@ class _Rounds:
         fields = cells.to_voxels(self.level.cell_basis.forward(step))
         return float(np.sqrt(np.mean(fields[:, cells.extent > 0] ** 2)))
 
-    def _update_std(self, summaries: np.ndarray) -> float:
-        """Move σ_S towards its estimate or its given value; return the relative change."""
-        old = self.state.std
-        if self.fixed_std:
-            new = min(1.5 * old, self.fixed_std)
-        else:
-            new = float(np.clip(np.sqrt(old * estimate_std(summaries)), old / 3, 1.5 * old))
-            new = new if new > NEGLIGIBLE * self.level.grid.voxel_size else 0.0
-        self.state.std = new
-        return abs(new - old) / old
-
 
 def shorten_steps(steps: np.ndarray, move: np.ndarray, last_move: np.ndarray) -> np.ndarray:
     """Damp each subject by how far its move undoes the last, which ends any oscillation."""
     lengths = np.sqrt(_products(move, move)) * np.sqrt(_products(last_move, last_move))
     cosines = _products(move, last_move) / np.maximum(lengths, 1e-20)
-    return steps * np.minimum(0.9 + 0.5 * cosines, 1) ** (lengths > 0)
+    return np.minimum(steps * (0.9 + 0.45 * cosines) ** (lengths > 0), STEP)
 
 
 def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:

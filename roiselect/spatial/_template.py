@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from roiselect._parallel import parallel_map
 from roiselect.spatial._features import sample_voxels
 from roiselect.spatial._grid import Grid
-from roiselect.spatial._interpolation import compiled, interpolate, locate, spread
+from roiselect.spatial._interpolation import interpolate, splat
 from roiselect.spatial._registration import split_subjects
 from roiselect.spatial._separable import blur
 
@@ -40,33 +40,22 @@ def estimate_template(
     sample = effects[:, columns]
     known = np.zeros_like(sample) if variances is None else variances[:, columns]
     between = _unaligned_variance(sample, known)
-    # The weights depend on the between-subject variance, which alignment lowers.
-    for _ in range(1 if places is None or variances is None else 2):
-        sums = _sum_subjects(effects, variances, places, between, grid, n_jobs)
-        if places is not None:
-            between = _aligned_variance(sample, known, places[:, columns], sums)
-    if variances is None:
-        sums[2] *= between
-    mean, error = _shrink(*sums)
-    mean, error, weight = (grid.to_voxels(volume) for volume in (mean, error, sums[0]))
-    seen = (weight > 0) | ~np.isnan(effects).all(axis=0)
-    return Template(np.where(seen, mean, np.nan), between, float(error[seen].mean()))
-
-
-def _sum_subjects(
-    effects: np.ndarray,
-    variances: np.ndarray | None,
-    places: np.ndarray | None,
-    between: float,
-    grid: Grid,
-    n_jobs: int | None,
-) -> np.ndarray:
-    """Return, in the box: the sums of weights and of weighted values, and the latter's variance."""
+    arrays = effects, variances, places
     tasks = [
-        (*(None if a is None else a[part] for a in (effects, variances, places)), between, grid)
+        (*(None if array is None else array[part] for array in arrays), between, grid)
         for part in split_subjects(len(effects))
     ]
-    return sum(parallel_map(_sum_fold, tasks, n_jobs=n_jobs), start=np.zeros(1))
+    folds = parallel_map(_sum_fold, tasks, n_jobs=n_jobs)
+    weight, weighted = sum(folds[1:], start=folds[0])
+    plain = _ratio(weighted, weight)
+    if places is not None:
+        between = _aligned_variance(sample, known, places[:, columns], plain)
+    # The spread between folds measures the noise, whose size varies over the brain.
+    noise = _ratio(sum((fold[1] - fold[0] * plain) ** 2 for fold in folds), weight**2)
+    mean, error = _shrink(plain, weight, noise * len(folds) / (len(folds) - 1))
+    mean, error, weight = (grid.to_voxels(volume) for volume in (mean, error, weight))
+    seen = (weight > 0) | ~np.isnan(effects).all(axis=0)
+    return Template(np.where(seen, mean, np.nan), between, float(error[seen].mean()))
 
 
 def _sum_fold(
@@ -76,46 +65,30 @@ def _sum_fold(
     between: float,
     grid: Grid,
 ) -> np.ndarray:
-    sums = np.zeros((3, *grid.shape))
-    in_place = np.zeros((2, effects.shape[1]))
-    for i, effect in enumerate(effects):
-        seen = ~np.isnan(effect)
-        weights = np.where(seen, 1.0 if variances is None else 1 / (between + variances[i]), 0)
-        weighted = np.where(seen, weights * effect, 0)
-        if places is None:
-            in_place += weights, weighted
-        else:
-            _add_subject(sums.reshape(-1), grid.shape, places[i], weights, weighted)
-    return grid.to_volume(in_place[[0, 1, 0]]) if places is None else sums
-
-
-@compiled
-def _add_subject(
-    flat: np.ndarray, shape: tuple, places: np.ndarray, weights: np.ndarray, weighted: np.ndarray
-) -> None:
-    size = len(flat) // 3
-    for v in range(len(places)):
-        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
-        # Sharing a value among eight voxels leaves each with less than its share of the noise.
-        kept = 1.0
-        for fraction in cell[4:]:
-            kept *= 1 - 2 * fraction * (1 - fraction)
-        spread(flat, 0, cell, weights[v])
-        spread(flat, size, cell, weighted[v])
-        spread(flat, 2 * size, cell, kept * weights[v])
+    """Return the sums of weights and of weighted values in the box."""
+    seen = ~np.isnan(effects)
+    weights = np.where(seen, 1.0 if variances is None else 1 / (between + variances), 0)
+    terms = np.stack([weights, weights * np.where(seen, effects, 0)], axis=1)
+    if places is None:
+        return grid.to_volume(terms.sum(axis=0))
+    sums = np.zeros((2, *grid.shape))
+    for at, values in zip(places, terms, strict=True):
+        splat(sums, at, values)
+    return sums
 
 
 def _shrink(
-    weight: np.ndarray, weighted: np.ndarray, noise: np.ndarray
+    plain: np.ndarray, weight: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the posterior mean and variance under the locally adaptive prior."""
-    local_weight, local_sum = blur(np.stack([weight, weighted]), NEIGHBOURHOOD)
-    local_mean = _ratio(local_sum, local_weight)
-    detail, noise = _ratio(weighted - weight * local_mean, weight), _ratio(noise, weight**2)
+    local_weight, local_sum = blur(np.stack([weight, weight * plain]), NEIGHBOURHOOD)
+    detail = plain - _ratio(local_sum, local_weight)
     power, noise_power = blur(weight * np.stack([detail**2, noise]), NEIGHBOURHOOD)
-    prior = _ratio(np.maximum(power - noise_power, 0), local_weight)
-    gain = _ratio(prior, prior + noise)
-    return local_mean + gain * detail, gain * noise
+    # Both are scaled by the neighbourhood's weight; voxels where little lands are noisier.
+    prior = np.maximum(power - noise_power, 0)
+    share = _ratio(weight, _ratio(blur(weight**2, NEIGHBOURHOOD), local_weight))
+    gain = _ratio(share * prior, share * prior + noise_power)
+    return plain - (1 - gain) * detail, gain * noise
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -136,14 +109,14 @@ def _unaligned_variance(effects: np.ndarray, known: np.ndarray) -> float:
 
 
 def _aligned_variance(
-    effects: np.ndarray, known: np.ndarray, places: np.ndarray, sums: np.ndarray
+    effects: np.ndarray, known: np.ndarray, places: np.ndarray, plain: np.ndarray
 ) -> float:
     seen = ~np.isnan(effects)
-    weight, weighted, noise = sums
-    fitted = interpolate(_ratio(weighted, weight)[None], places[seen])[0]
-    squares, known = (effects[seen] - fitted) ** 2, known[seen]
-    # Each value has drawn the template towards itself by about this much.
-    leverage = noise.sum() / weight.sum() / len(effects)
+    places, known = places[seen], known[seen]
+    squares = (effects[seen] - interpolate(plain[None], places)[0]) ** 2
+    # Each value has drawn the mean towards itself: less so if it is shared among voxels.
+    fractions = places - np.floor(places)
+    leverage = np.prod(1 - 2 * fractions * (1 - fractions), axis=1).mean() / len(effects)
     freedom = len(squares) * (1 - leverage)
     return _paule_mandel(lambda b: np.sum(squares / (b + known)), freedom, np.mean(squares))
 
