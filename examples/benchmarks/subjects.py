@@ -21,7 +21,6 @@ from roiselect.inputs import read_study
 
 VOXEL_SIZE = 6
 FEW, MANY = 40, 400
-N_REPEATS = 2
 
 
 def write_study(folder):
@@ -53,10 +52,10 @@ def write_study(folder):
     return pairs, image(distances(centres).argmin(axis=1) + 1)
 
 
-def measure(fit, pairs):
-    """Give the best time in seconds and, from another run, the peak of allocated megabytes."""
+def measure(fit, pairs, n_repeats):
+    """Give the median processor time in seconds and, from another run, the peak of allocated megabytes."""
     times = []
-    for _ in range(N_REPEATS):
+    for _ in range(n_repeats):
         start = time.process_time()
         fit(pairs)
         times.append(time.process_time() - start)
@@ -64,7 +63,7 @@ def measure(fit, pairs):
     fit(pairs)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([min(times), peak / 1e6])
+    return np.array([np.median(times), peak / 1e6])
 
 
 def on_effects(estimator):
@@ -85,7 +84,7 @@ def main():
         }
         for name, fit in fits.items():
             fit(pairs[:10])  # Compiles.
-            few, many = measure(fit, pairs[:FEW]), measure(fit, pairs)
+            few, many = measure(fit, pairs[:FEW], 3), measure(fit, pairs, 1)
             time_ratio, memory_ratio = many / few
             print(
                 f"{name:28} {few[0]:.2f} to {many[0]:.2f} s ({time_ratio:.1f} times); "
