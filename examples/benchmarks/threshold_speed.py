@@ -1,10 +1,12 @@
-"""Time whole fits of RandomThreshold: fast against exhaustive search, and by size of map."""
+"""Time whole fits: fast against exhaustive search, by size of map, and by number of maps."""
 
 import time
+import tracemalloc
 
+import nibabel as nib
 import numpy as np
 
-from roiselect import RandomThreshold
+from roiselect import GammaGaussianThreshold, RandomThreshold
 
 
 def make_map(size):
@@ -23,6 +25,23 @@ def seconds(model, values, repeats):
     return np.median(times)
 
 
+def peak_bytes(model, values):
+    tracemalloc.start()
+    model.fit(values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def compare_numbers_of_maps():
+    rows = np.random.default_rng(0).permutation(make_map(400 * 15**3)).reshape(400, 15, 15, 15)
+    images = [nib.Nifti1Image(row, np.eye(4)) for row in rows]
+    for model in (RandomThreshold(), GammaGaussianThreshold()):
+        duration = seconds(model, images, 3) / seconds(model, images[:40], 3)
+        memory = peak_bytes(model, images) / peak_bytes(model, images[:40])
+        print(f"{model}, 400 pooled images over 40: time {duration:.1f}, memory {memory:.1f}")
+
+
 def main():
     values = make_map(50_000)
     fast, slow = RandomThreshold(), RandomThreshold(search="exhaustive")
@@ -38,6 +57,7 @@ def main():
         ratio = f", {current / previous:.1f} times the last" if previous else ""
         print(f"{size:,} values: {current:.3f} s{ratio}")
         previous = current
+    compare_numbers_of_maps()
 
 
 if __name__ == "__main__":

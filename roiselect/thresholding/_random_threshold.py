@@ -176,7 +176,9 @@ class RandomThreshold(ThresholdEstimator):
         beyond = cuts[~allowed & (cuts < 0.9 * criterion.n_values)]
         misfit = criterion.exact(best)
         if self.window is None and len(beyond) and misfit > _CLEAR_MISFIT:
-            confined |= fast_search(criterion, beyond)[2].min() < misfit / 2
+            rival, _, curve = fast_search(criterion, beyond)
+            # With known noise the criterion always sinks towards the end: only a valley counts.
+            confined |= rival != beyond[-1] and curve.min() < misfit / 2
         if confined:
             limit = "min_null_fraction" if self.window is None else "window"
             warn(

@@ -128,13 +128,22 @@ def test_mixture_says_when_it_has_not_converged(z):
         assert GammaGaussianThreshold(max_iter=2).fit(z).n_iter_ == 2
 
 
+def test_weak_signal_in_known_noise_is_not_taken_for_too_much_signal():
+    rng = np.random.default_rng(0)
+    values = rng.normal(0, 1.3, 100_000) + np.repeat([4, 0], [3000, 97_000])
+    model = RandomThreshold(noise_std=1).fit(values)
+    assert model.criterion_["criterion"].min() > 1
+    assert model.warnings_ == []
+
+
+@pytest.mark.parametrize("noise_std", [None, 1])
 @pytest.mark.parametrize("share", [0.55, 0.6, 0.7])
-def test_more_signal_than_allowed_is_warned_of(share):
+def test_more_signal_than_allowed_is_warned_of(share, noise_std):
     values = np.random.default_rng(0).standard_normal(5000)
     values[: int(share * 5000)] += 8
     with pytest.warns(UserWarning, match="Lower min_null_fraction"):
-        RandomThreshold(dependence=1).fit(values)
-    model = RandomThreshold(min_null_fraction=0.2, dependence=1).fit(values)
+        RandomThreshold(noise_std=noise_std, dependence=1).fit(values)
+    model = RandomThreshold(noise_std=noise_std, min_null_fraction=0.2, dependence=1).fit(values)
     assert model.n_selected_ == pytest.approx(share * 5000, abs=10)
 
 
