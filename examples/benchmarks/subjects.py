@@ -53,7 +53,7 @@ def write_study(folder):
 
 
 def measure(fit, pairs, n_repeats):
-    """Give the median processor time in seconds and, from another run, the peak of allocated megabytes."""
+    """Give the median processor seconds and, from another run, the peak megabytes allocated."""
     times = []
     for _ in range(n_repeats):
         start = time.process_time()
