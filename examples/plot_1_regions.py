@@ -1,0 +1,27 @@
+"""
+Select the regions that a task engages
+======================================
+
+A simulated study with four active regions, smooth noise and misregistered subjects.
+"""
+
+from roiselect import BayesianRegionSelector
+from roiselect.reporting import plot_effects, plot_penalty_path, plot_regions
+from roiselect.simulation import make_phantom
+
+study = make_phantom(voxel_size=6, n_subjects=20, n_regions=60, n_active=4, random_state=0)
+selector = BayesianRegionSelector(study.atlas, labels=study.labels, mask=study.mask)
+selector.fit(study.effects, variances=study.variances)
+
+print("Truly active:", study.active)
+print(selector.regions_.query("selected")[["effect", "effect_low", "effect_high", "p_fwe"]])
+plot_regions(selector)
+
+# %%
+# The subjects' means show whether an effect is the whole group's.
+plot_effects(selector)
+
+# %%
+# The penalty ``c`` was calibrated by flipping the subjects' signs. With the plain Bayes factor,
+# at ``c=1``, smooth noise can pass for signal.
+plot_penalty_path(selector)
