@@ -33,6 +33,7 @@ def is_header(cells: list[str]) -> bool:
     return all(
         re.search(r"[^\W\d]|^#$", cell)
         and not (is_number(cell) or cell.lower() in MISSING or re.fullmatch(r"[(\[].*[)\]]", cell))
+        and not cell.lower().endswith((".nii", ".nii.gz", ".img", ".hdr"))
         for cell in cells
         if cell
     )
