@@ -47,7 +47,8 @@ def one_sample():
 
 def groups():
     maps, mask = load_study("hcp_emotion", 6)
-    selector = make_selector(mask, contrast="y", n_perm=199)
+    # On this coarse grid the default limit on c would hide most errors.
+    selector = make_selector(mask, contrast="y", n_perm=199, max_c=1)
     # A nuisance that truly explains the maps: each subject's mean over the brain.
     for label, covariate in [("no covariate", None), ("a covariate", maps.mean(axis=1))]:
         errors = 0
@@ -57,15 +58,17 @@ def groups():
             errors += selector.get_support().any()
         print(f"Random groups, {label}: {errors} of 200 differ", flush=True)
 
+    maps, mask = load_study("hcp_emotion", 3)
+    selector = make_selector(mask, contrast="y", n_perm=199).fit(maps, y)
     region = selector.regions_.index[selector.regions_.name == "Insula_L"].item()
     step = 1.5 * selector.subject_means_[region].std() * (selector.atlas_ == region)
     found = []
-    for _ in range(20):
+    for _ in range(10):
         y = rng.permutation(len(maps)) % 2
         table = selector.fit(maps + np.outer(y, step), y).regions_
         found.append((table.selected[region], table.selected.drop(region).any()))
     hits, others = np.sum(found, axis=0)
-    print(f"A difference of 1.5 SD in Insula_L: found in {hits} of 20, others in {others}")
+    print(f"A difference of 1.5 SD in Insula_L: found in {hits} of 10, others in {others}")
 
     covariates = pd.read_csv(FOLDER / "reappraisal" / "covariates.txt", sep="\t")
     selector = BayesianRegionSelector(**AAL, contrast="y")

@@ -23,6 +23,11 @@ class Observations:
         """The region's voxel on which each value lands."""
         return np.repeat(np.arange(len(self.voxels), dtype=np.int32), np.diff(self.starts))
 
+    @cached_property
+    def mean_square(self) -> float:
+        """That of the values less their nuisance fit, which no flip or permutation changes."""
+        return float(np.mean(self.fit_nuisance(self.effects, np.ones(len(self.effects)))[1] ** 2))
+
     def sum_by_voxel(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.landings, values, len(self.voxels))
 

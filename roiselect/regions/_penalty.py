@@ -3,6 +3,10 @@
 import numpy as np
 
 from roiselect._resampling import count_step_down, step_down_p
+from roiselect.regions._likelihood import MEAN_PRIOR_WEIGHT
+
+_LEAST_SHARE_OF_BEST_RATIO = 0.75
+_LOWEST_HURDLE = -np.log(MEAN_PRIOR_WEIGHT) / 2  # what a free mean costs a region of one voxel
 
 
 def penalize(log_ratio: np.ndarray, log_odds: np.ndarray, c: float | np.ndarray) -> np.ndarray:
@@ -15,24 +19,39 @@ def critical_penalties(log_ratio: np.ndarray, log_odds: np.ndarray) -> np.ndarra
     return (log_ratio - log_odds) / np.maximum(log_ratio, 1e-12)
 
 
-def calibrate(critical: np.ndarray, favoured: np.ndarray, alpha: float) -> tuple[float, np.ndarray]:
+def calibrate(
+    log_ratio: np.ndarray, log_odds: np.ndarray, extreme: np.ndarray, alpha: float
+) -> tuple[float, np.ndarray]:
     """Return the largest c that holds the family-wise error at `alpha`, and the p-values.
 
-    `critical` is (n_draws, n_regions), the observed study first. A region `favoured` by its prior
-    may be selected even at c = 0 in many draws. No c controls that, and it would block every
-    other region, so it is left out of the family, with a p-value of NaN.
+    The ratios and odds are (n_draws, n_regions), the observed study first. `extreme` marks the
+    regions with values far beyond the prior's scale, or with a raised prior probability.
     """
-    forced = favoured & ((critical <= 0).mean(axis=0) * favoured.sum() > alpha)
-    p_values = np.full(len(forced), np.nan)
-    if forced.all():
-        return 0.0, p_values
-    family = critical[:, ~forced]
-    counts = count_step_down(-family[0], -family)
-    p_values[~forced] = step_down_p(-family[0], counts, len(family))
-    retained = p_values[~forced] > alpha
-    if not retained.any():
-        retained = family[0] == family[0].max()
+    critical = critical_penalties(log_ratio, log_odds)
+    family = np.where(extreme, _make_monotonic(critical, log_ratio, log_odds), critical)
+    p_values = step_down_p(-family[0], count_step_down(-family[0], -family), len(family))
+    retained = p_values > alpha
+    last_step = retained if retained.any() else family[0] == family[0].max()
     n_allowed = np.count_nonzero(np.arange(1, len(family) + 1) / len(family) <= alpha)
-    limit = np.sort(family[:, retained].min(axis=1))[n_allowed]
+    limit = np.sort(family[:, last_step].min(axis=1))[n_allowed]
+    limit = critical[0].min(initial=limit, where=retained & (critical[0] > 0))
     # The limit may be a retained region's own critical value: stay below it despite rounding.
     return max(0.0, float(limit) * (1 - 1e-9)), p_values
+
+
+def _make_monotonic(
+    critical: np.ndarray, log_ratio: np.ndarray, log_odds: np.ndarray
+) -> np.ndarray:
+    """Rank a region's draws by likelihood ratio where the critical c would mislead.
+
+    Flips turn a very strong effect into a variance far beyond the prior's scale, which raises
+    the remainder D until a half-flipped study outranks the real one. A high prior probability
+    likewise favours draws with no effect. Such a region gets one D for all draws, its lowest.
+    The rule treats all draws alike, so the test stays exact.
+    """
+    first_selected = np.take_along_axis(log_ratio, critical.argmin(axis=0)[None], axis=0)[0]
+    misleads = first_selected < _LEAST_SHARE_OF_BEST_RATIO * log_ratio.max(axis=0)
+    hurdle = (log_ratio - log_odds).max(axis=0)
+    # No c holds back a region that its prior selects: it should not set c for the others.
+    hurdle[hurdle < _LOWEST_HURDLE] = hurdle.max(initial=_LOWEST_HURDLE)
+    return np.where(misleads, critical_penalties(log_ratio, log_ratio - hurdle), critical)

@@ -27,15 +27,8 @@ class RegionFit(NamedTuple):
 
 
 def scale_prior(regions: list[Observations]) -> VariancePrior:
-    """The prior whose mean is the median, over regions, of the mean square of the data.
-
-    No sign flip or permutation changes it, since the nuisance fit is taken out first.
-    """
-    squares = [
-        np.mean(region.fit_nuisance(region.effects, np.ones(len(region.effects)))[1] ** 2)
-        for region in regions
-    ]
-    typical = float(np.median(squares))
+    """The prior whose mean is the median, over regions, of the mean square of the data."""
+    typical = float(np.median([region.mean_square for region in regions]))
     if typical <= 1e-24 * np.median([np.mean(region.effects**2) for region in regions]):
         raise ValueError(
             "The maps are 0, or wholly explained by the nuisance regressors, in most regions, so "

@@ -13,11 +13,12 @@ from roiselect._parameters import warn
 from roiselect._resampling import check_alpha_is_reachable, draw_rearrangements, rank_subjects
 from roiselect.regions._analysis import Analysis
 from roiselect.regions._fitting import FittableRegionModel, Problem
-from roiselect.regions._penalty import calibrate, critical_penalties
+from roiselect.regions._penalty import calibrate
 from roiselect.regions._settings import check_model_settings, check_penalty_settings
 
 # Null draws cannot see signal that spills over a region's border; a small c guards against it.
 _LARGEST_C_WITH_BORDERS = 0.2
+_EXTREME_SIZE = 3  # a region's mean square over the prior's scale: six times the median region's
 
 
 class BayesianRegionSelector(FittableRegionModel):
@@ -226,9 +227,10 @@ class BayesianRegionSelector(FittableRegionModel):
         same = draws.match_identity(rows)
         log_ratio[same] = estimates["log_likelihood_ratio"]
         log_factor[same] = estimates["log_bayes_factor"]
-        critical = critical_penalties(log_ratio, log_factor + logit(prior))
+        sizes = np.array([analysis.regions[index].mean_square for index in estimates.index])
+        extreme = (sizes > _EXTREME_SIZE * analysis.prior.scale) | (prior > 0.5)
         p_values = np.full(len(testable), np.nan)
-        c, p_values[testable] = calibrate(critical, prior > 0.5, self.alpha)
+        c, p_values[testable] = calibrate(log_ratio, log_factor + logit(prior), extreme, self.alpha)
         return c, p_values
 
     def _set_calibrated(self, c: float, p_values: np.ndarray) -> None:
@@ -237,12 +239,16 @@ class BayesianRegionSelector(FittableRegionModel):
             largest = np.inf if self.atlas is None else _LARGEST_C_WITH_BORDERS
         self._set_penalty(min(c, largest))
         self.regions_["p_fwe"] = p_values
-        uncontrolled = self.regions_.loc[self.get_support() & ~(p_values <= self.alpha), "name"]
-        if len(uncontrolled):
-            warn(
-                "These regions are selected even at c=0, so the error rate alpha does not cover "
-                f"them; check their prior probability: {', '.join(uncontrolled)}."
-            )
+        # Only a region that is probable even at c=0 can get here.
+        unsupported = self.get_support() & (p_values > self.alpha)
+        favoured = self.prior_probability_.to_numpy() > 0.5
+        self.regions_.loc[unsupported & ~favoured, "selected"] = False
+        for where, message in [
+            (favoured, "Selected by their prior probability even at c=0, with no error control"),
+            (~favoured, "Probable even at c=0, but not selected, since null draws are as extreme"),
+        ]:
+            if (unsupported & where).any():
+                warn(f"{message}: {', '.join(self.regions_['name'][unsupported & where])}.")
         if not self.get_support().any() and (p_values <= self.alpha).any():
             warn(
                 f"Nothing is selected, although some regions have p_fwe <= alpha: c is held at "

@@ -53,16 +53,16 @@ def test_null_draws_agree_with_a_full_refit(n_subjects, n_voxels, signal, first_
 def test_c_selects_exactly_the_regions_with_small_p_and_no_larger_c_would_be_safe(seed):
     critical = np.random.default_rng(seed).random((200, 8))
     critical[0, :4] *= 0.01
-    c, p_values = calibrate(critical, np.zeros(8, dtype=bool), 0.05)
+    c, p_values = calibrate(10 / critical, 10 / critical - 10, np.zeros(8, dtype=bool), 0.05)
     np.testing.assert_array_equal(critical[0] < c, p_values <= 0.05)
     first_selection = critical[:, p_values > 0.05].min(axis=1)
     assert np.mean(first_selection < c) <= 0.05 < np.mean(first_selection < c * 1.000001)
 
 
 def test_a_region_that_its_prior_selects_does_not_block_the_others():
-    critical = 0.1 + np.random.default_rng(0).random((200, 3))
-    critical[:, 0], critical[0, 1] = -5, 0.01
-    c, p_values = calibrate(critical, np.array([True, False, False]), 0.05)
-    assert c > 0.1
-    assert np.isnan(p_values[0])
+    log_ratio = 50 * np.random.default_rng(0).random((200, 3))
+    log_ratio[0] = 1, 500, 1
+    c, p_values = calibrate(log_ratio, log_ratio + [5, -10, -10], np.arange(3) == 0, 0.05)
+    assert c > 0.05
+    assert p_values[0] > 0.5
     assert p_values[1] == 1 / 200

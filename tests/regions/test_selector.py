@@ -95,10 +95,28 @@ def test_prior_probabilities_shift_the_log_odds(study):
 
 
 def test_a_region_selected_by_its_prior_alone_is_flagged(study):
-    with pytest.warns(UserWarning, match="even at c=0.*20"):
+    with pytest.warns(UserWarning, match="no error control: 20"):
         selector = fit(study, prior_probability={20: 1 - 1e-12})
     assert selected(selector) == [10, 20, 40]
     assert len(selector.warnings_) == 1
+
+
+@pytest.mark.parametrize("n_subjects", [8, 20])
+@pytest.mark.parametrize("size", [4, 8, 100])
+def test_a_huge_effect_is_significant_and_hides_no_other(blocks, n_subjects, size):
+    selector = fit(blocks([size, 2, 0, 0, 0], n_subjects, smoothing=0), n_perm=300)
+    assert selected(selector) == [10, 20]
+    assert selector.regions_.p_fwe[10] < 0.01
+
+
+def test_huge_noise_in_one_region_is_not_taken_for_an_effect(blocks):
+    study = blocks([0] * 5, side=3, smoothing=0)
+    offsets = 300 * (np.resize([1, -1], (20, 1)) + 0.25)  # t = 1.1
+    study.effects[:, study.columns == 20] += offsets
+    with pytest.warns(UserWarning, match="Probable even at c=0.*: 20"):
+        selector = fit(study)
+    assert selected(selector) == []
+    assert selector.regions_.p_fwe[20] > 0.2
 
 
 def test_columns_as_regions():
