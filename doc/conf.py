@@ -20,7 +20,7 @@ default_role = "literal"
 html_theme = "alabaster"
 html_theme_options = {
     "description": "Group analysis for fMRI",
-    "page_width": "1150px",
+    "page_width": "1050px",
     "font_family": "system-ui, sans-serif",
     "code_font_size": "0.82em",
 }

@@ -18,7 +18,13 @@ from roiselect.regions import BayesianRegionSelector
 from roiselect.reporting import save_table
 from roiselect.simulation import make_phantom
 
-PHANTOM: dict[str, Any] = {"voxel_size": 5, "n_subjects": 24, "random_state": 0}
+PHANTOM: dict[str, Any] = {
+    "voxel_size": 4,
+    "n_subjects": 24,
+    "amplitude": 4,
+    "displacement_std": 4.5,
+    "random_state": 0,
+}
 _FOLDER = "roiselect_demo"
 
 

@@ -12,6 +12,7 @@ from roiselect.inputs import load_first_level, read_table
 from roiselect.inputs._naming import name_subjects, natural_order
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
+_IMAGE_SUFFIXES = (".nii", ".nii.gz", ".img", ".hdr")
 _SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "subject_label", "participant")
 
 
@@ -65,6 +66,7 @@ def _read_table_of_maps(path: Path) -> pd.DataFrame:
             _locate(cell, path, f"The {column} map in row {row} of {path}")
             for row, cell in enumerate(table[column], start=1)
         ]
+    _refuse_unnamed_variances(table, path)
     naming = [column for column in _SUBJECT_COLUMNS if column in table]
     if not naming:
         return table.set_axis(name_subjects(table["effect"].tolist()))
@@ -76,6 +78,15 @@ def _read_table_of_maps(path: Path) -> pd.DataFrame:
             "row per subject: combine a subject's runs first."
         )
     return table.set_axis(subjects.astype(str).tolist())
+
+
+def _refuse_unnamed_variances(table: pd.DataFrame, path: Path) -> None:
+    for column in [] if "variance" in table else table.columns.drop("effect"):
+        if table[column].astype(str).str.lower().str.endswith(_IMAGE_SUFFIXES).all():
+            raise ValueError(
+                f"The images in column {column!r} of {path} would be ignored. Name the column "
+                "'variance' if they are variances (see --variance-kind), or else remove it."
+            )
 
 
 def _locate(cell: Any, table: Path, what: str) -> str:

@@ -24,8 +24,9 @@ def error_control(selector: Any) -> str:
     table = selector.regions_
     if table["p_fwe"].isna().all():
         return "This fit does not control the rate of false selections."
-    how = "approximately, as there are nuisance covariates, " if _has_covariates(selector) else ""
-    claim = f"The family-wise error rate is controlled {how}at {selector.alpha:g}"
+    claim = f"The family-wise error rate is controlled at {selector.alpha:g}"
+    if _has_covariates(selector):
+        claim += " (approximately, as there are nuisance covariates)"
     uncovered = table["p_fwe"].isna() & table["effect"].notna()
     uncovered |= table["selected"] & ~(table["p_fwe"] <= selector.alpha)
     if uncovered.any():

@@ -109,7 +109,10 @@ def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> 
     ax : matplotlib Axes
     """
     table = choose_regions(selector, regions)
-    low, high = min(1e-3, selector.c_ / 2 or 1), 1 if selector.c_ <= 1 else 2 * selector.c_
+    low, high = (
+        min(1e-3, selector.c_ / 2 or 1) if selector.c_ <= 1 else 0.1,
+        1 if selector.c_ <= 1 else 2 * selector.c_,
+    )
     # With c_ among the edges, no bar crosses the line unless its region is selected.
     cs = np.union1d(np.geomspace(low, high, 400), [max(selector.c_, low)])
     chosen = selector.probability_path(cs).loc[table.index].to_numpy() > 0.5

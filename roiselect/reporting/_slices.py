@@ -26,8 +26,9 @@ class Volume(NamedTuple):
         numbers[mask] = np.arange(1, mask.sum() + 1)
         image = nib.as_closest_canonical(nib.Nifti1Image(numbers, affine))
         if min(mask.shape) > 1 and nib.affines.obliquity(image.affine).max() > 0.01:
-            # Finer than the voxels, so that turning the grid loses none of them.
-            image = resample_to_output(image, min(image.header.get_zooms()) / 2, order=0)
+            # Finer than the voxels, down to 1 mm, so that turning the grid loses none of them.
+            size = min(image.header.get_zooms())
+            image = resample_to_output(image, max(size / 2, min(size, 1)), order=0)
         numbers, steps = np.asarray(image.dataobj), nib.affines.voxel_sizes(image.affine)
         (box,) = ndimage.find_objects((numbers > 0).astype(np.int8))
         corner = nib.affines.apply_affine(image.affine, [side.start for side in box])

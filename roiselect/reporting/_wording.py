@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from roiselect._version import __version__
 from roiselect.inputs import is_surface
 
+_LONGEST_LIST = 100
 _PLURALS = {"vertex": "vertices"}
 
 
@@ -72,8 +73,8 @@ def describe_settings(estimator: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
+    if isinstance(value, np.generic | np.ndarray) and value.size <= _LONGEST_LIST:
+        value = value.tolist()
     if isinstance(value, float) and not np.isfinite(value):
         return str(value)
     if value is None or isinstance(value, str | int | float):
@@ -82,7 +83,7 @@ def _plain(value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, dict | pd.Series) and "maps" not in value:
         return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray) and np.size(value) <= 100:
+    if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
         return [_plain(item) for item in value]
     if isinstance(value, BaseEstimator) and type(value).__module__ == "roiselect":
         return describe_settings(value)

@@ -161,7 +161,7 @@ def test_an_error_is_one_line_and_changes_no_file(command, status, cause, capsys
     [
         ("sub-02\t", "sub-01\t", "Row 2"),
         ("sub-03_", "sub-30_", "row 3"),
-        ("Variance", "se", "'se'"),
+        ("Variance", "noise", "'noise'"),
     ],
 )
 def test_a_faulty_table_is_refused(old, new, cause, capsys):
@@ -169,6 +169,14 @@ def test_a_faulty_table_is_refused(old, new, cause, capsys):
     table.write_text(table.read_text().replace(old, new))
     assert run(VOXELS) == 1
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("columns", [["Effect"], ["Subject", "Effect", "Age"]])
+def test_a_first_row_without_numbers_is_not_taken_for_the_header(columns):
+    table = pd.read_csv("maps/table.tsv", sep="\t").assign(Age=["unknown", *range(20, 31)])
+    table[columns].to_csv("maps/table.tsv", sep="\t", index=False)
+    assert run(VOXELS) == 0
+    assert settings()["inputs"]["maps"] == [str(Path(name)) for name in EFFECTS]
 
 
 def test_results_are_replaced_only_when_asked_and_other_files_stay():

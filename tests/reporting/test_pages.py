@@ -84,7 +84,8 @@ def test_hundreds_of_regions_and_subjects_with_a_covariate_and_an_empty_region()
 
 def test_cross_validated_selector_claims_no_control():
     groups = np.tile(["young", "old"], 6)
-    selector = BayesianRegionSelectorCV(ATLAS, cs=[0, 0.1, 1], cv=2, contrast="y")
+    folds = [(np.arange(8), np.arange(8, 12)), (np.arange(4, 12), np.arange(4))]
+    selector = BayesianRegionSelectorCV(ATLAS, cs=[0, 0.1, 1], cv=folds, contrast="y")
     text = rendered(selector.fit(study() * (groups == "old")[:, None] + study(effect=0), groups))
     assert "“young” minus “old”" in text
     assert "best of 3 values for prediction in a cross-validation with 2 splits" in text
