@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from roiselect._cli._arguments import UsageError
+from roiselect._parameters import warn
 from roiselect.inputs import load_first_level, read_table
-from roiselect.inputs._naming import name_subjects, natural_order
+from roiselect.inputs._naming import list_some, name_subjects, natural_order
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
 _IMAGE_SUFFIXES = (".nii", ".nii.gz", ".img", ".hdr")
@@ -19,6 +20,8 @@ _SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "subject_label", 
 def read_fit_arguments(options: Namespace) -> dict[str, Any]:
     """Return ``X``, ``y``, ``variances`` and ``design_matrix``. No image is read yet."""
     maps = _find_maps(options)
+    if options.design is not None and isinstance(maps, list):
+        _warn_of_shell_order(maps, options.design)
     return {
         "X": maps,
         "y": None if options.y is None else _tested_column(maps, options.y),
@@ -98,6 +101,17 @@ def _locate(cell: Any, table: Path, what: str) -> str:
             f"{what} does not exist: {file}. Relative paths start from the table's folder."
         )
     return str(file)
+
+
+def _warn_of_shell_order(files: list[str], design: str) -> None:
+    """A shell lists sub-10 before sub-2, where a table of subjects seldom does."""
+    in_natural_order = sorted(files, key=natural_order)
+    is_named = any(str(column).lower() in _SUBJECT_COLUMNS for column in read_table(design))
+    if files != in_natural_order and not is_named:
+        warn(
+            f"The maps are not in the order of their numbers ({list_some(name_subjects(files))}), "
+            f"and {design} has no column 'subject': check that its rows follow the maps."
+        )
 
 
 def _tested_column(maps: Any, name: str) -> pd.Series:

@@ -104,6 +104,17 @@ def test_voxels_tests_a_column_or_a_design_matched_by_name():
     assert values("out/z.nii.gz") == pytest.approx(values(model.z_img_))
 
 
+def test_unnamed_design_rows_beside_maps_in_a_shells_order_get_a_warning():
+    files = [str(Path(name).rename(f"s{i}.nii.gz")) for i, name in enumerate(EFFECTS, start=1)]
+    pd.DataFrame({"mean": 1, "age": range(12)}).to_csv("design.csv", index=False)
+    for order, n_warnings in (files, 0), (sorted(files), 1):
+        assert (
+            run(f"voxels {' '.join(order)} --design design.csv --contrast age -o out --overwrite")
+            == 0
+        )
+        assert sum("s1, s10, s11" in text for text in settings()["warnings"]) == n_warnings
+
+
 def test_threshold_writes_the_thresholded_map_and_valid_json():
     assert run(f"threshold {EFFECTS[0]} -o out --noise-std 1 --alpha 1") == 0
     model = RandomThreshold(noise_std=1, alpha=1).fit(EFFECTS[0])

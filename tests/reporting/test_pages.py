@@ -54,7 +54,12 @@ def test_selector_with_displacements_on_a_plane():
     disc = make_disc(n_subjects=10, random_state=0)
     spatial = SpatialUncertaintyTemplate(displacement_std=2.5)
     selector = BayesianRegionSelector(
-        disc.atlas, labels=disc.labels, mask=disc.mask, spatial_uncertainty=spatial, n_perm=99
+        disc.atlas,
+        labels=disc.labels,
+        mask=disc.mask,
+        spatial_uncertainty=spatial,
+        n_perm=99,
+        max_c=1,
     )
     text = rendered(selector.fit(disc.effects, variances=disc.variances))
     assert "Displacement by subject" in text
