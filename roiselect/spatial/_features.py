@@ -13,7 +13,7 @@ from roiselect.spatial._separable import blur
 MEAN_MAGNITUDE = float(np.sqrt(2 / np.pi))  # of a standard normal variable
 COMPRESSION = 2.0  # makes up for the slope that log(1 + x) loses at x = 1
 MEDIAN_SQUARE = 0.455
-SLOW_NOISE_WIDTH = 12.0  # mm
+SLOW_NOISE_WIDTH = 10.0  # mm
 SAMPLE_SIZE = 200_000  # values that suffice to estimate one number
 
 
@@ -81,7 +81,7 @@ def make_features(
 
 
 def _height_of_noise(std: np.ndarray) -> np.ndarray:
-    """E log(1 + |x|) for normal x, to about 0.01: exact as `std` tends to 0 and to infinity."""
+    """E log(1 + |x|) for normal x, to about 2%: exact as `std` tends to 0 and to infinity."""
     return np.log1p(std * (0.53 + 0.268 / (1 + 0.52 * std)))
 
 

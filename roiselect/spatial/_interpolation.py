@@ -94,31 +94,6 @@ def splat(volumes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
             spread(flat, n * size, cell, values[n, v])
 
 
-@compiled
-def mismatch(
-    template: np.ndarray, places: np.ndarray, values: np.ndarray, precisions: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Return ½ Σ precisions (values − template(places))², and its exact gradient by `places`."""
-    flat, shape = template.reshape(-1), template.shape
-    energy, gradient = 0.0, np.zeros_like(places)
-    low, high = np.float32(0), np.float32(1)
-    for v in range(len(places)):
-        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
-        residual = read(flat, 0, cell) - values[v]
-        pull = precisions[v] * residual
-        energy += 0.5 * pull * residual
-        corners, (x, y, z) = cell[:4], cell[4:]
-        slopes = (
-            read(flat, 0, (*corners, high, y, z)) - read(flat, 0, (*corners, low, y, z)),
-            read(flat, 0, (*corners, x, high, z)) - read(flat, 0, (*corners, x, low, z)),
-            read(flat, 0, (*corners, x, y, high)) - read(flat, 0, (*corners, x, y, low)),
-        )
-        for axis in range(3):
-            if places[v, axis] >= 0:
-                gradient[v, axis] = pull * slopes[axis]
-    return energy, gradient
-
-
 def displace(grid: Grid, field: np.ndarray) -> np.ndarray:
     """Return the places (n_voxels, 3) to which a `field` (3, x, y, z) in mm sends the mask."""
     per_mm = ((grid.extent > 0) / grid.spacing).astype(field.dtype)

@@ -7,7 +7,7 @@ from roiselect.spatial._features import Features
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._interpolation import compiled, displace, locate, read
 
-CELL_SIZE = 0.75  # in kernel widths
+CELL_SIZE = 0.75  # in kernel widths, and at most three voxels
 N_LAGS = 4
 
 # The rows of a linearisation: the force, the same for pure noise, and xx, yy, zz, xy, xz, yz.
@@ -20,7 +20,7 @@ class Level:
     def __init__(self, grid: Grid, smoothness: float) -> None:
         self.grid = grid
         self.basis = FieldBasis(grid, smoothness)
-        factors = np.floor(CELL_SIZE * smoothness / grid.spacing + 0.501).clip(1).astype(int)
+        factors = np.floor(CELL_SIZE * smoothness / grid.spacing + 0.501).clip(1, 3).astype(int)
         self.cell_grid, blocks = grid.pooled(np.where(grid.extent > 0, factors, 1))
         self.cell_basis = FieldBasis(self.cell_grid, smoothness)
         self.cells = self.cell_grid.flat[blocks].astype(np.uint32)
@@ -43,17 +43,21 @@ class Level:
         return table
 
     def linearise(
-        self, table: np.ndarray, weights: np.ndarray, features: Features, seed: int
-    ) -> np.ndarray:
-        """Return the 12 rows of a linearisation on the cells, tempered for correlated noise."""
+        self, table: np.ndarray, weights: np.ndarray, features: Features, seed: int, limit: float
+    ) -> tuple[np.ndarray, float]:
+        """Return the 12 rows of a linearisation on the cells, and the noise's redundancy.
+
+        The rows are tempered by that redundancy, or by `limit` if that is smaller.
+        """
         n_voxels = len(self.cells)
         coins = np.frombuffer(np.random.default_rng(seed).bytes(n_voxels), dtype=np.int8)
         sums = np.zeros((self.cell_grid.mask.size, 12), dtype=np.float32)
         scores = _accumulate(table, self.places(weights), *features, coins, self.cells, sums)
         redundancy = _redundancy(scores, self.grid.voxels, self.numbers)
-        scales = np.full((12, 1), 1 / redundancy, dtype=np.float32)
-        scales[PROBE] = redundancy**-0.5
-        return np.multiply(sums.T, scales, order="C").reshape(12, *self.cell_grid.shape)
+        scales = np.full((12, 1), 1 / min(redundancy, limit), dtype=np.float32)
+        scales[PROBE] **= 0.5
+        rows = np.multiply(sums.T, scales, order="C").reshape(12, *self.cell_grid.shape)
+        return rows, redundancy
 
 
 @compiled
@@ -111,7 +115,8 @@ def _redundancy(scores: np.ndarray, voxels: np.ndarray, numbers: np.ndarray) -> 
                 at = others[axis]
                 residuals[axis, lag] += residual * scores[at, 0]
                 slopes[axis, lag] += x * scores[at, 1] + y * scores[at, 2] + z * scores[at, 3]
-    redundancy = max(residuals[0, 0] / max(total, 1e-30), 1.0)
+    # A subject may be noisier on the slopes than the others, but one far off must still be moved.
+    redundancy = min(max(residuals[0, 0] / max(total, 1e-30), 1.0), 2.0)
     for axis in range(3):
         along = 1.0
         for lag in range(1, N_LAGS + 1):

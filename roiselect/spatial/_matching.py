@@ -1,7 +1,7 @@
 """Fields for a study and for new subjects: the whole of ``method="map"``, on arrays.
 
-The *model* is a plain dict: ``recipe``, ``smoothness``, ``std``, ``stages``, ``correction``, and
-``known``, the weights of the training subjects by a digest of their features.
+The *model* is a plain dict: ``recipe``, ``smoothness``, ``std``, ``stages``, ``limit``,
+``correction``, and ``known``, the weights of the training subjects by a digest of their features.
 """
 
 import hashlib
@@ -28,7 +28,8 @@ from roiselect.spatial._registration import (
 from roiselect.spatial._smoothness import best_smoothness, first_guess
 from roiselect.spatial._warps import final_places, size_correction, sum_jacobians
 
-STEPS_PER_STAGE, LAST_STEPS = 2, 5
+# The steps on each template, by their limit on the redundancy.
+STAGE_LIMITS, LAST_LIMITS = (3.0, 3.0), (8.0, *[np.inf] * 4)
 BATCH = 5  # new subjects in one task
 
 
@@ -83,7 +84,11 @@ def fit_fields(
     sums = np.sum(parallel_map(sum_jacobians, tasks, n_jobs=n_jobs), axis=0)
     digests = parallel_map(_digests, [(fold,) for fold in folds], n_jobs=n_jobs)
     model["known"] = dict(zip(sum(digests, []), state.weights.copy(), strict=True))
-    model |= {"stages": state.stages, "correction": size_correction(grid, sums)}
+    model |= {
+        "stages": state.stages,
+        "limit": state.limit,
+        "correction": size_correction(grid, sums),
+    }
     tasks = [(grid, model, state.weights[part]) for part in parts]
     return model, state, np.concatenate(parallel_map(_places, tasks, n_jobs=n_jobs))
 
@@ -128,9 +133,11 @@ def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.
             level, to_level = make_level(grid, pooling, model["smoothness"])
             pooled = to_level(features)
         steps, last_move = np.full(len(means), STEP, dtype=np.float32), 0 * means[:, 0]
-        reference = level, stage["template"], stage["factor"]
-        for _ in range(LAST_STEPS if stage is model["stages"][-1] else STEPS_PER_STAGE):
-            move = match_subjects(*reference, pooled, means, model["std"], 0)[0][:, 0] - means[:, 0]
+        reference = stage["template"], stage["factor"]
+        for limit in LAST_LIMITS if stage is model["stages"][-1] else STAGE_LIMITS:
+            limit = min(limit, model["limit"])
+            target = match_subjects(level, reference, pooled, means, model["std"], 0, limit)[0]
+            move = target[:, 0] - means[:, 0]
             steps, last_move = shorten_steps(steps, move, last_move), move
             means[:, 0] += steps.reshape(-1, 1, 1, 1, 1) * move
     return means[:, 0]

@@ -5,6 +5,7 @@ from N(0, A): solving for it too gives every trace that the evidence needs.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._interpolation import compiled
@@ -34,13 +35,13 @@ class Quadratic:
     def times(self, weights: np.ndarray) -> np.ndarray:
         return self.basis.adjoint(_times(self.curvature, self.basis.forward(weights)))
 
-    def solve(self, std: float, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, std: ArrayLike, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Improve `start` (n_subjects, 2, 3, *basis.shape), the means for the force and the probe.
 
         Also return, for each subject: the squared norms of both means, the number of weights that
         the data determine, and by how much the first norm grows with σ_S².
         """
-        prior = np.float32(std**-2)
+        prior = np.asarray(std, dtype=np.float32).reshape(-1, 1, 1, 1, 1, 1) ** -2
         means, scaling = start.copy(), 1 / (self.diagonal + prior)
         residual = self.targets - self.times(means) - prior * means
         direction = scaling * residual
@@ -72,13 +73,12 @@ def move_to_zero(rows: np.ndarray, basis: FieldBasis, weights: np.ndarray) -> No
 
 def estimate_std(summaries: np.ndarray) -> float:
     """One step of Fisher scoring for σ_S from `Quadratic.solve`; 0 without clear evidence."""
-    signal, noise, _, growth = summaries.T
-    excess = signal - noise
-    if excess.mean() <= 0 or growth.mean() <= 0:
+    signal, noise, determined, growth = summaries.sum(axis=0)
+    # Without displacements both norms are sums of at least `determined` squared normals.
+    error = noise * np.sqrt(4 / max(determined, 1) + TEMPERING_ERROR**2)
+    if signal - noise <= 2 * error or growth <= 0:
         return 0.0
-    error = excess.var(ddof=1) / len(excess) + (TEMPERING_ERROR * noise.mean()) ** 2
-    trusted = max(1 - (4 * error / excess.mean() ** 2) ** 2, 0)
-    return float(np.sqrt(trusted * excess.mean() / growth.mean()))
+    return float(np.sqrt((signal - noise) / growth))
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -42,8 +42,9 @@ def make_references(fold_sums: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     typical = np.float32(np.vdot(weight, weight) / weight.sum())
     scatter = np.maximum(squares - weighted**2 / (weight + 1e-3 * typical), 0)
     scatter, freedom = blur(np.stack([scatter, np.maximum(count - 0.5, 0)]), 1.0)
-    # The factor tends to 1 where no subject lands, and is bounded for maps without noise.
-    factor = (freedom + 0.01) / (scatter + 0.01 + 0.02 * freedom)
+    # The mean scatter stands in where no subject lands, and bounds the factor for noiseless maps.
+    usual = np.float32(scatter.sum() / (freedom.sum() + 1) + 1e-8)
+    factor = (1.05 * freedom + 0.01) / (scatter + usual * (0.01 + 0.05 * freedom))
 
     others = np.empty((2, len(fold_sums), *weight.shape), dtype=np.float32)
     for fold, sums in enumerate(fold_sums):

@@ -14,12 +14,15 @@ from roiselect.spatial._linearisation import Level
 from roiselect.spatial._posterior import Quadratic, estimate_std, move_to_zero
 from roiselect.spatial._reference import add_subject, make_references
 
+Reference = tuple[np.ndarray, np.ndarray]  # a template, and the factor on the precisions
+
 N_FOLDS = 8
 MAX_VOXELS = 120_000  # larger grids are matched on blocks, if those are small beside the kernels
-MIN_COARSE_VOXELS = 8000  # smaller grids gain nothing from a coarse level
 STEP = 0.8  # share of the Gauss-Newton step that is taken at most
-# σ_S in the first rounds, in kernel widths: on the coarsest level, then on each finer one.
-WARM_UP, SETTLING = (0.35, 0.55, 0.75, 0.75, 0.75, 0.6, 0.5), (0.5, 0.5)
+# The first rounds on the coarsest level, then on each finer one: σ_S in kernel widths, and the
+# largest redundancy that is put down to noise.
+WARM_UP = [(0.35, 3.0), (0.55, 3.0), (0.7, 3.0), (0.7, 3.0), (0.7, 3.0), (0.5, 3.0)]
+SETTLING = [(0.5, 8.0), (0.5, np.inf)]
 NEGLIGIBLE = 0.15  # σ_S, in voxels, that counts as 0
 
 
@@ -37,6 +40,8 @@ class Registration:
         Templates from blurred to sharp, along which new subjects are led.
     change : float
         Size of the last round's update, relative to σ_S.
+    limit : float
+        The largest redundancy that is put down to a subject's noise.
     """
 
     smoothness: float
@@ -45,6 +50,7 @@ class Registration:
     stages: list[dict[str, Any]] = field(default_factory=list)
     n_rounds: int = 0
     change: float = 0.0
+    limit: float = np.inf
 
     @property
     def weights(self) -> np.ndarray:
@@ -60,16 +66,14 @@ def split_subjects(n_subjects: int) -> list[slice]:
 def pooling_factors(grid: Grid, smoothness: float) -> list[np.ndarray]:
     """The block sizes of the levels, coarsest first."""
     levels = [np.ones(3, dtype=int)]
-    while len(grid.flat) / levels[0].prod() >= MIN_COARSE_VOXELS:
+    while True:
         sizes = 2 * levels[0] * grid.spacing
-        doubled = (sizes <= 0.7 * smoothness) & (grid.extent >= 5 * sizes)
+        doubled = (sizes <= 0.7 * smoothness) & (grid.extent >= 8 * sizes)
         if not doubled.any():
-            break
+            return levels
+        too_large = len(levels) == 1 and len(grid.flat) / levels[0].prod() > MAX_VOXELS
         fine_enough = sizes[doubled].max() <= smoothness / 2.9
-        replaces = len(levels) == 1 and len(grid.flat) / levels[0].prod() > MAX_VOXELS
-        coarser = levels[0] * (1 + doubled)
-        levels = [coarser] if replaces and fine_enough else [coarser, *levels]
-    return levels
+        levels = [levels[0] * (1 + doubled), *([] if too_large and fine_enough else levels)]
 
 
 def make_level(
@@ -97,29 +101,34 @@ def register(
     shape = sum(len(fold.values) for fold in folds), 2, 3, *FieldBasis(grid, smoothness).shape
     state = Registration(smoothness, 0.0, np.zeros(shape, dtype=np.float32))
     # Until the maps are roughly aligned, misregistration passes for noise and σ_S would stay at 0.
-    shares: tuple[float, ...] = WARM_UP
-    for factors in pooling_factors(grid, smoothness):
+    levels = pooling_factors(grid, smoothness)
+    warm_up = WARM_UP if len(levels) > 1 else WARM_UP + SETTLING
+    for factors in levels:
         level, to_level = make_level(grid, factors, smoothness)
         pooled = parallel_map(to_level, [(fold,) for fold in folds], n_jobs=n_jobs)
         rounds = _Rounds(state, level, factors, pooled, n_jobs)
-        for share in shares:
+        for share, limit in warm_up:
             state.std = min(share * smoothness, std or np.inf)
-            summaries = rounds.advance()
+            summaries = rounds.advance(limit)
             on_round()
-        rounds.keep_stage()
-        shares = SETTLING
+        if factors is not levels[-1]:
+            rounds.keep_stage()
+        warm_up = SETTLING
 
+    drifts = [0.0 if std else 1.0]
     for _ in range(max_iter):
         old = state.std
         state.std = min(1.5 * old, std) if std else _next_std(old, summaries, grid.voxel_size)
         # The linearisation would take what a larger σ_S has left behind for evidence.
-        state.means[:, 0] *= min(state.std / old, 1)
+        state.means[:, 0] *= min(state.std / old, 1) ** 0.5
         if not state.std:
             state.change = 0.0
             break
         summaries = rounds.advance()
         on_round()
-        state.change = max(state.change, abs(state.std - old) / old)
+        # One quiet round can be chance, while σ_S turns round.
+        drifts = [drifts[-1], abs(state.std - old) / old]
+        state.change = max(state.change, *drifts)
         if state.change <= tol:
             break
     rounds.keep_stage()
@@ -145,24 +154,26 @@ class _Rounds:
         n_jobs: int | None,
     ) -> None:
         self.state, self.level, self.factors, self.folds = state, level, factors, folds
-        self.n_jobs = n_jobs
+        self.n_jobs, state.limit = n_jobs, np.inf
         self.parts = split_subjects(len(state.means))
         self.steps = np.full(len(state.means), STEP, dtype=np.float32)
         self.last_move = np.zeros_like(state.weights)
 
-    def advance(self) -> np.ndarray:
+    def advance(self, limit: float = np.inf) -> np.ndarray:
         """Move every subject once; return the summaries of `Quadratic.solve`."""
-        state = self.state
+        state, limit = self.state, min(limit, self.state.limit)
         self.references = fold_references(self.level, self.folds, state.weights, self.n_jobs)
         if state.n_rounds in (0, 2):
             self.keep_stage()
         templates, factor = self.references
         tasks = [
-            (self.level, template, factor, fold, state.means[part], state.std, part.start)
+            (self.level, (template, factor), fold, state.means[part], state.std, part.start, limit)
             for template, fold, part in zip(templates, self.folds, self.parts, strict=True)
         ]
         results = parallel_map(match_subjects, tasks, n_jobs=self.n_jobs)
-        means, summaries = (np.concatenate(parts) for parts in zip(*results, strict=True))
+        means, summaries, redundancies = map(np.concatenate, zip(*results, strict=True))
+        # Beyond this, a subject's residuals are smooth because it is still out of place.
+        state.limit = 1.5 * float(np.median(redundancies))
         # What all subjects share is the template's shape, not a displacement.
         centred = means[:, 0] - means[:, 0].mean(axis=0)
         summaries[:, 0] = _products(centred, centred) * len(means) / (len(means) - 1)
@@ -217,29 +228,33 @@ def _sum_fold(level: Level, fold: Features, weights: np.ndarray) -> np.ndarray:
 
 def linearise_subjects(
     level: Level,
-    template: np.ndarray,
-    factor: np.ndarray,
+    reference: Reference,
     fold: Features,
     weights: np.ndarray,
     seed: int,
-) -> np.ndarray:
-    """Return the rows that `Quadratic` takes, for subjects who share a template."""
-    table = level.tabulate(template, factor)
+    limit: float = np.inf,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that `Quadratic` takes, and the redundancies; see `Level.linearise`."""
+    table = level.tabulate(*reference)
     subjects = enumerate(zip(weights, *fold, strict=True), start=seed)
-    rows = np.stack([level.linearise(table, w, Features(*f), i) for i, (w, *f) in subjects])
+    results = [level.linearise(table, w, Features(*f), i, limit) for i, (w, *f) in subjects]
+    rows, redundancies = (np.stack(part) for part in zip(*results, strict=True))
     move_to_zero(rows, level.cell_basis, weights)
-    return rows
+    return rows, redundancies
 
 
 def match_subjects(
     level: Level,
-    template: np.ndarray,
-    factor: np.ndarray,
+    reference: Reference,
     fold: Features,
     means: np.ndarray,
     std: float,
     seed: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """One Gauss-Newton step for subjects who share a template; see `Quadratic.solve`."""
-    rows = linearise_subjects(level, template, factor, fold, means[:, 0], seed)
-    return Quadratic(rows, level.cell_basis).solve(std, means)
+    limit: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One Gauss-Newton step; return the results of `Quadratic.solve`, and the redundancies."""
+    rows, redundancies = linearise_subjects(level, reference, fold, means[:, 0], seed, limit)
+    # Smooth noise has look-alikes of the template in it, and the mode overshoots the posterior
+    # mean. A tighter prior makes up for that; the estimate of σ_S is unbiased under any prior.
+    caution = np.maximum(np.minimum(redundancies, limit) ** -0.18, 0.7)
+    return *Quadratic(rows, level.cell_basis).solve(caution * std, means), redundancies

@@ -1,48 +1,49 @@
 """The density of a new subject's map, with each voxel hidden from the field that predicts it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._matching import place_subjects
-from roiselect.spatial._warps import read_at
+from roiselect.spatial._warps import warp_template
 
-SLAB, GUARD = 9.0, 4.0  # mm
-N_PASSES = 3
+SLAB, GUARD = 7.0, 4.0  # mm
+N_PASSES = 4
+PRIOR_VOXELS = 50  # how many of a subject's voxels the training subjects' variance is worth
 
 
-def predict_held_out(
+def log_densities(
     effects: np.ndarray,
     variances: np.ndarray | None,
     template: np.ndarray,
+    spread: float,
     grid: Grid,
     model: dict[str, Any],
     n_jobs: int | None,
 ) -> np.ndarray:
-    """Warp the template to each subject, slab by slab, by fields fitted outside the slab."""
-    if not model["std"]:
-        return np.broadcast_to(template, effects.shape)
-    predictions = np.empty_like(effects)
-    for tested, hidden in _slabs(grid):
+    """Return each subject's mean Gaussian log density; `spread` is the training variance."""
+    slabs = _slabs(grid)
+    squares = (effects - template) ** 2
+    for tested, hidden in slabs if model["std"] else ():
         places = place_subjects(np.where(hidden, np.nan, effects), variances, grid, model, n_jobs)
-        for prediction, subject in zip(predictions, places, strict=True):
-            prediction[tested] = read_at(grid, template, subject[tested])
-    # The same voxels must count under every setting.
-    predictions = np.where(np.isnan(predictions), template, predictions)
-    return np.where(np.isnan(template), np.nan, predictions)
+        squares[:, tested] = (effects - warp_template(grid, template, places))[:, tested] ** 2
+
+    # The variance must cover the error of the fields too, so it comes from the other slabs.
+    known = np.zeros_like(squares) if variances is None else variances
+    weights = np.where(np.isnan(squares), 0, (spread / (spread + known)) ** 2)
+    excess = weights * np.nan_to_num(squares - known)
+    totals = known.copy()
+    for tested, _ in slabs:
+        own = np.maximum(excess @ ~tested, 0) + PRIOR_VOXELS * spread
+        totals[:, tested] += (own / (weights @ ~tested + PRIOR_VOXELS))[:, None]
+    return -0.5 * np.nanmean(np.log(2 * np.pi * totals) + squares / totals, axis=1)
 
 
-def _slabs(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the voxels to predict, and those with a guard against their smooth noise."""
+def _slabs(grid: Grid) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each pass: the voxels to predict, and those with a guard against their smooth noise."""
     axis = np.argmax(grid.extent)
     thickness, guard = (max(round(size / grid.spacing[axis]), 1) for size in (SLAB, GUARD))
-    for first in range(0, N_PASSES * thickness, thickness):
-        phase = (grid.voxels[:, axis] - first + guard) % (N_PASSES * thickness)
-        yield (phase >= guard) & (phase < guard + thickness), phase < thickness + 2 * guard
-
-
-def mean_log_density(residuals: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
-    """Each subject's Gaussian log density, averaged over the voxels that are not NaN."""
-    return -0.5 * np.nanmean(np.log(2 * np.pi * variances) + residuals**2 / variances, axis=1)
+    period = N_PASSES * thickness
+    phases = [(grid.voxels[:, axis] - first) % period for first in range(0, period, thickness)]
+    return [(at < thickness, (at + guard) % period < thickness + 2 * guard) for at in phases]

@@ -10,6 +10,7 @@ from roiselect.spatial._grid import Grid
 from roiselect.spatial._linearisation import Level
 from roiselect.spatial._posterior import Quadratic
 from roiselect.spatial._registration import (
+    Reference,
     Registration,
     fold_references,
     linearise_subjects,
@@ -19,7 +20,7 @@ from roiselect.spatial._registration import (
 
 LADDER = (3.0, 4.0, 5.25, 7.0, 9.0, 12.0, 16.0, 21.0, 28.0, 38.0, 50.0)  # mm
 FIRST_GUESS = 12.0
-STD_RATIOS = 2.0 ** np.arange(-5, 1.01, 0.5)
+STD_RATIOS = 2.0 ** np.arange(-4.5, 1, 0.75)
 
 
 def candidates(grid: Grid) -> list[float]:
@@ -43,7 +44,7 @@ def best_smoothness(
     templates, factor = fold_references(level, folds, state.weights, n_jobs)
     stds = state.std * (STD_RATIOS[STD_RATIOS <= 1] if fixed_std else STD_RATIOS)
     tasks = [
-        (level, template, factor, fold, state.weights[part], part.start, widths, stds)
+        (level, (template, factor), fold, state.weights[part], part.start, widths, stds)
         for template, fold, part in zip(
             templates, folds, split_subjects(len(state.means)), strict=True
         )
@@ -54,8 +55,7 @@ def best_smoothness(
 
 def _log_evidence(
     level: Level,
-    template: np.ndarray,
-    factor: np.ndarray,
+    reference: Reference,
     fold: Features,
     weights: np.ndarray,
     seed: int,
@@ -63,7 +63,7 @@ def _log_evidence(
     stds: np.ndarray,
 ) -> np.ndarray:
     """Log evidence against no displacement, of shape (n_widths, n_stds)."""
-    rows = linearise_subjects(level, template, factor, fold, weights, seed)
+    rows, _ = linearise_subjects(level, reference, fold, weights, seed)
     evidence = []
     for width in widths:
         quadratic = Quadratic(rows, FieldBasis(level.cell_grid, width))

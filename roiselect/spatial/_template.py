@@ -53,8 +53,8 @@ def estimate_template(
     # The spread between folds measures the noise, whose size varies over the brain.
     noise = _ratio(sum((fold[1] - fold[0] * plain) ** 2 for fold in folds), weight**2)
     mean, error = _shrink(plain, weight, noise * len(folds) / (len(folds) - 1))
-    mean, error, weight = (grid.to_voxels(volume) for volume in (mean, error, weight))
-    seen = (weight > 0) | ~np.isnan(effects).all(axis=0)
+    mean, error = grid.to_voxels(mean), grid.to_voxels(error)
+    seen = ~np.isnan(effects).all(axis=0)
     return Template(np.where(seen, mean, np.nan), between, float(error[seen].mean()))
 
 

@@ -1,5 +1,7 @@
 """From matched weights to final warps: true to size, free of folds, and invertible."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
@@ -118,6 +120,15 @@ def read_at(grid: Grid, values: np.ndarray, places: np.ndarray) -> np.ndarray:
     seen = ~np.isnan(values)
     sums, shares = interpolate(extend(grid, np.stack([np.where(seen, values, 0), seen])), places)
     return np.divide(sums, shares, out=np.full_like(sums, np.nan), where=shares >= 0.5)
+
+
+def warp_template(grid: Grid, template: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Read the template at subjects' `places`, with its nearest value wherever it has none."""
+    known = ~np.isnan(template)
+    if not known.all():
+        grid = replace(grid, mask=grid.to_volume(known))
+    volume = extend(grid, template[None, known])
+    return np.where(known, [interpolate(volume, subject)[0] for subject in places], np.nan)
 
 
 def invert(grid: Grid, places: np.ndarray) -> np.ndarray:
