@@ -5,6 +5,7 @@ import numpy as np
 from roiselect.thresholding._noise import Noise, gaussian_scores
 
 _N_BLOCKS = 256
+_PIECE = 2**14  # values whose temporaries stay in the processor's cache
 
 
 def harmonic_numbers(n: int) -> np.ndarray:
@@ -19,8 +20,12 @@ def centre_sums(
 
     ``sums[..., i]`` adds up the ``ranks[..., i]`` largest of ``n_left`` values.
     """
-    expected = ranks * (1 + harmonic[n_left] - harmonic[ranks])
+    expected = _expected_sums(ranks, n_left, harmonic)
     return sums - expected * (sums[..., -1:] / expected[..., -1:])
+
+
+def _expected_sums(ranks: np.ndarray, n_left: int | np.ndarray, harmonic: np.ndarray) -> np.ndarray:
+    return ranks * (1 + harmonic[n_left] - harmonic[ranks])
 
 
 class Criterion:
@@ -57,10 +62,16 @@ class Criterion:
         """Evaluate one cut, in time proportional to the number of values."""
         n_left = self.n_values - cut
         width = self._window or n_left
-        scores = self._terms[cut : cut + width]
+        gaps = self._terms[cut : cut + width].copy()
+        pieces = {at: gaps[at : at + _PIECE] for at in range(0, width, _PIECE)}
         if self._estimated:
-            scores = gaussian_scores(scores / self._std[cut])
-        gaps = centre_sums(np.cumsum(scores), np.arange(1, width + 1), n_left, self._harmonic)
+            for piece in pieces.values():
+                piece[:] = gaussian_scores(piece / self._std[cut])
+        np.cumsum(gaps, out=gaps)
+        scale = gaps[-1] / _expected_sums(np.array(width), n_left, self._harmonic)
+        for at, piece in pieces.items():
+            ranks = np.arange(at + 1, at + 1 + len(piece))
+            piece -= scale * _expected_sums(ranks, n_left, self._harmonic)
         return float(self._size(gaps, 1.0, n_left))
 
     def approximate(self, cuts: np.ndarray) -> np.ndarray:

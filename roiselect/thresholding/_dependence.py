@@ -87,11 +87,15 @@ def _normal_scores(maps: np.ndarray) -> np.ndarray:
 def _decay(scores: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
     """Return minus the log correlation of pairs of columns. An index of -1 is no column."""
     inside = (first >= 0) & (second >= 0)
-    differences = scores[:, first[inside]] - scores[:, second[inside]]
-    differences = differences[~np.isnan(differences)]
-    if not differences.size:
+    first, second = first[inside], second[inside]
+    total, count = 0.0, 0
+    for row in scores:
+        differences = row[first] - row[second]
+        differences = differences[~np.isnan(differences)]
+        total, count = total + np.sum(differences**2), count + len(differences)
+    if not count:
         return np.nan
-    return -np.log(np.clip(1 - np.mean(differences**2) / 2, 1e-6, 1 - 1e-6))
+    return -np.log(np.clip(1 - total / count / 2, 1e-6, 1 - 1e-6))
 
 
 def _power(near: float | np.ndarray, far: float | np.ndarray, distance: float) -> float:
