@@ -110,13 +110,13 @@ def test_a_huge_effect_is_significant_and_hides_no_other(blocks, n_subjects, siz
 
 
 def test_huge_noise_in_one_region_is_not_taken_for_an_effect(blocks):
-    study = blocks([0] * 5, side=3, smoothing=0)
-    offsets = 300 * (np.resize([1, -1], (20, 1)) + 0.25)  # t = 1.1
+    study = blocks([0] * 5, n_subjects=7, side=3, smoothing=0)
+    offsets = 30 * np.array([[1, 1, 1, 1, 1, 1, -1]]).T  # a sign test gives p = 0.125
     study.effects[:, study.columns == 20] += offsets
     with pytest.warns(UserWarning, match="Probable even at c=0.*: 20"):
         selector = fit(study)
     assert selected(selector) == []
-    assert selector.regions_.p_fwe[20] > 0.2
+    assert selector.regions_.p_fwe[20] > 0.05
 
 
 def test_columns_as_regions():
