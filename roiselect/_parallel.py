@@ -1,6 +1,7 @@
 """The one place where work is handed to joblib."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -36,9 +37,16 @@ def parallel_stream(
     backend, _ = get_active_backend(prefer="threads")
     return_as = "generator" if backend.supports_return_generator else "list"
     parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
-    # BLAS threads would compete with the jobs, and make rounding depend on n_jobs.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         yield from parallel(delayed(function)(*task) for task in tasks)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS from competing with the jobs, and from making rounding depend on n_jobs.
+
+    Its threads spin long after a product, so work between parallel steps needs this too.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @cache
