@@ -62,6 +62,13 @@ def effective_size(draws: np.ndarray) -> float:
     return float(_array_stats().ess(draws, chain_axis=0, draw_axis=1))
 
 
+def mean_error(draws: np.ndarray) -> float:
+    """The Monte-Carlo standard error of the mean of (n_chains, n_draws)."""
+    if not (spread := draws.std()):
+        return 0.0
+    return float(spread * _array_stats().mcse(draws / spread, chain_axis=0, draw_axis=1))
+
+
 def _array_stats() -> Any:
     # Imported late: it loads scipy.signal, which nothing but the samplers needs.
     from arviz_stats.base import array_stats

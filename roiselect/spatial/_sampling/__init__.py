@@ -1,6 +1,15 @@
 """Samplers of the joint posterior of the template and the displacements."""
 
-from roiselect.spatial._sampling._fit import PROPOSALS, Settings, check_size, recall_places, sample
-from roiselect.spatial._sampling._start import Pilot
+from roiselect.spatial._sampling._fit import check_settings, check_size, recall_places, sample
+from roiselect.spatial._sampling._likelihood import Geometry
+from roiselect.spatial._sampling._start import STD_SCALE, Pilot
 
-__all__ = ["PROPOSALS", "Pilot", "Settings", "check_size", "recall_places", "sample"]
+__all__ = [
+    "STD_SCALE",
+    "Geometry",
+    "Pilot",
+    "check_settings",
+    "check_size",
+    "recall_places",
+    "sample",
+]

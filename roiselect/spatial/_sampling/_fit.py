@@ -1,32 +1,32 @@
 """``method="mcmc"`` and ``method="saem"``, on arrays: run the chains and sum them up."""
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
 
 from roiselect._markov import effective_size, r_hat, spawn_seeds
 from roiselect._parallel import parallel_map
-from roiselect._parameters import warn
+from roiselect._parameters import check_choice, check_number, warn, warn_unused
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._sampling._chain import Chain
 from roiselect.spatial._sampling._likelihood import Geometry
 from roiselect.spatial._sampling._saem import anneal, estimate_parameters
 from roiselect.spatial._sampling._start import Pilot, Setup
 
-PROPOSALS = ("hamiltonian", "random_walk")
 PARAMETERS = ["displacement_std", "between_subject_std"]
 MOST_VALUES, MOST_WEIGHTS = 2_500_000, 2000
 MOST_RANDOM_WALK_WORK = 300_000_000  # values times control points, in one sweep
-FEWEST_DRAWS, MOST_DRAWS, WORK = 120, 500, 1e8  # "auto" spends about WORK values times draws
+FEWEST_DRAWS, MOST_DRAWS, WORK = 120, 250, 1e8  # "auto" spends about WORK values times draws
 LARGEST_R_HAT, SMALLEST_SIZE = 1.05, 50
 SMOOTH_NOISE = 0.2  # correlation between the residuals of neighbouring voxels
 
 
-class Settings(NamedTuple):
-    """The estimator's parameters of the same names."""
+class Settings(Protocol):
+    """The estimator, as far as the samplers are concerned."""
 
     method: str
     proposal: str
@@ -51,7 +51,18 @@ class Sampled(NamedTuple):
 
     maps: dict[str, np.ndarray]
     attributes: dict[str, Any]
+    places: list[np.ndarray]
     weights: dict[str, np.ndarray]  # by a digest of the subject's map
+
+
+def check_settings(settings: Settings) -> None:
+    """Check the samplers' parameters, and warn of those that the method has no use for."""
+    check_choice("proposal", settings.proposal, ("hamiltonian", "random_walk"))
+    check_number("n_chains", settings.n_chains, low=2, integer=True)
+    check_number("n_draws", settings.n_draws, low=10, integer=True, also=["auto"])
+    check_random_state(settings.random_state)
+    unused = {"map": ["proposal", "n_chains", "n_draws"], "saem": ["n_chains"]}
+    warn_unused(settings, unused.get(settings.method, []), f"with method={settings.method!r}")
 
 
 def check_size(n_subjects: int, grid: Grid, smoothness: float, moves: bool, proposal: str) -> None:
@@ -106,17 +117,17 @@ def sample(
     if draws:
         maps["template_std"] = setup.unit * np.sqrt(np.maximum(square - mean**2, 0))
         attributes |= _tabulate(parameters, PARAMETERS if std is None else PARAMETERS[1:])
-    return Sampled(maps, attributes, dict(zip(map(_digest, effects), weights.mean(0), strict=True)))
+    known = dict(zip(map(_digest, effects), weights.mean(axis=0), strict=True))
+    places = [setup.posterior.geometry.places(own) for own in weights.mean(axis=0)]
+    return Sampled(maps, attributes, places, known)
 
 
-def recall_places(
-    places: np.ndarray, effects: np.ndarray, grid: Grid, smoothness: float, weights: dict
-) -> None:
-    """Overwrite the `places` of those subjects whose `weights` were sampled."""
-    geometry = Geometry(grid, smoothness)
+def recall_places(places: np.ndarray, effects: np.ndarray, grid: Grid, model: dict) -> None:
+    """Overwrite the `places` of the subjects whose weights are in ``model["sampled"]``."""
+    geometry = Geometry(grid, model["smoothness"])
     for own, digest in zip(places, map(_digest, effects), strict=True):
-        if digest in weights:
-            own[:] = geometry.places(weights[digest])
+        if digest in model["sampled"]:
+            own[:] = geometry.places(model["sampled"][digest])
 
 
 def _digest(effect: np.ndarray) -> str:
