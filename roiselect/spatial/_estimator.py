@@ -11,14 +11,16 @@ from roiselect._base import GroupEstimator, records_warnings
 from roiselect._caching import cache_key, remember
 from roiselect._parameters import check_choice, check_number, warn
 from roiselect.inputs import Study, is_surface, volume_grid
+from roiselect.spatial import _sampling
 from roiselect.spatial._grid import Grid, Layout, make_layout
 from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects
-from roiselect.spatial._scoring import mean_log_density, predict_held_out
+from roiselect.spatial._scoring import log_densities
 from roiselect.spatial._smoothness import first_guess
 from roiselect.spatial._template import estimate_template
-from roiselect.spatial._warps import invert, read_at
+from roiselect.spatial._warps import align, warp_template
+from roiselect.spatial._workers import Runner, workers
 
-METHODS = ("map",)
+METHODS = ("map", "mcmc", "saem")
 MIN_SUBJECTS_TO_MATCH = 3
 
 
@@ -39,8 +41,17 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     displacement_std : float or "auto", default="auto"
         Standard deviation in mm of the displacements along each axis (σ_S). 0 turns them off, and
         so does "auto" if the maps show no misregistration.
-    method : {"map"}, default="map"
-        "map" finds the most probable fields.
+    method : {"map", "mcmc", "saem"}, default="map"
+        "map" finds the most probable fields. From there, "mcmc" samples the posterior of the
+        template and the fields, and "saem" seeks its mode as the thesis does. Both are far slower,
+        take the noise for independent, and use signed values; see :doc:`/methods/sampling`.
+    proposal : {"hamiltonian", "random_walk"}, default="hamiltonian"
+        How "mcmc" and "saem" move the fields; the second is the thesis's, and mixes slowly.
+    n_chains : int, default=3
+        Number of chains of "mcmc".
+    n_draws : int or "auto", default="auto"
+        Draws in each chain after a warm-up a quarter as long, or iterations of "saem". "auto" is
+        120 for large studies, and up to 250 for small ones.
     matching : {"magnitude", "signed"}, default="magnitude"
         What is lined up. Fields from magnitudes stay exactly the same when a subject's sign flips,
         so sign-flip tests of the aligned maps remain valid. Signed values also tell neighbouring
@@ -56,7 +67,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         What the variance maps hold.
     memory : str, Path or joblib.Memory, optional
         Where to keep fits, so that the same maps and settings are fitted only once.
-    random_state : int, RandomState or None, default=None
+    random_state : int, RandomState or None, default=0
         Seed of the methods that sample; "map" always gives the same result.
     n_jobs : int, optional
         Number of parallel jobs; up to eight are used. The result does not depend on it.
@@ -68,11 +79,17 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     template_ : ndarray of shape (n_voxels,)
         Posterior mean of the group's effect (μ); NaN where no subject was observed. As an image,
         ``template_img_``.
+    template_std_ : ndarray of shape (n_voxels,)
+        With "mcmc", its posterior standard deviation; as an image, ``template_std_img_``.
+    draws_, diagnostics_ : DataFrame
+        With "mcmc": the draws of ``displacement_std`` and ``between_subject_std`` by chain, and
+        for each its ``mean``, ``std``, 95% interval (``low``, ``high``), ``r_hat`` and
+        ``effective_size``.
     unaligned_template_ : ndarray of shape (n_voxels,)
         The same without displacements; as an image, ``unaligned_template_img_``.
     displacements_ : float32 ndarray of shape (n_subjects, n_voxels, 3)
-        In mm along the world axes, from a subject's voxel to its place in the template. They never
-        fold, and fade to 0 where the maps have nothing to match.
+        In mm along the world axes, from a subject's voxel to its place in the template. They fade
+        to 0 where the maps have nothing to match, and those of "map" never fold.
     displacement_std_, smoothness_ : float
         σ_S and ω, in mm.
     between_subject_std_ : float
@@ -101,13 +118,16 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         smoothness: float | str = 12.0,
         displacement_std: float | str = "auto",
         method: str = "map",
+        proposal: str = "hamiltonian",
+        n_chains: int = 3,
+        n_draws: int | str = "auto",
         matching: str = "magnitude",
         max_iter: int = 30,
         tol: float = 0.05,
         first_level_contrast: Any = None,
         variance_kind: str = "variance",
         memory: Any = None,
-        random_state: Any = None,
+        random_state: Any = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -115,6 +135,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         self.smoothness = smoothness
         self.displacement_std = displacement_std
         self.method = method
+        self.proposal = proposal
+        self.n_chains = n_chains
+        self.n_draws = n_draws
         self.matching = matching
         self.max_iter = max_iter
         self.tol = tol
@@ -149,25 +172,28 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         study = self._read_training(X, variances)
         layout = self._layout()
         self._check_geometry(layout.grid)
+        self._check_size(study, layout.grid, _number_or_none(self.smoothness))
         key = cache_key(self.memory, "template", self, study.effects, study.variances)
-        results = remember(self.memory, key, lambda: self._estimate(study, layout))
+        with workers(self.n_jobs) as run:
+            results = remember(self.memory, key, lambda: self._estimate(study, layout, run))
         for name, value in results.pop("maps").items():
             self._set_map(name, layout.to_columns(value))
-        vars(self).update(results)
+        for name, value in results.items():
+            setattr(self, name, value)
         return self
 
-    def _estimate(self, study: Study, layout: Layout) -> dict[str, Any]:
+    def _estimate(self, study: Study, layout: Layout, run: Runner) -> dict[str, Any]:
         """Return the fitted attributes; under "maps", those over the grid's voxels."""
         order = canonical_order(study.effects)
         effects, variances = _on_grid(study, layout, order)
-        model, places, n_rounds = self._fit_fields(effects, variances, layout.grid)
-        template = unaligned = estimate_template(effects, variances, None, layout.grid, self.n_jobs)
+        model, places, n_rounds = self._fit_fields(effects, variances, layout.grid, run)
+        template = unaligned = estimate_template(effects, variances, None, layout.grid, run)
         displacements = np.zeros((*effects.shape, 3), dtype=np.float32)
         if places is not None:
-            template = estimate_template(effects, variances, places, layout.grid, self.n_jobs)
-            for subject, subject_places in zip(order, places, strict=True):
-                displacements[subject] = layout.to_displacements(subject_places)
-        return {
+            template = estimate_template(effects, variances, places, layout.grid, run)
+            fields = run(layout.to_displacements, [(places[i],) for i in np.argsort(order)])
+            np.stack(fields, out=displacements)
+        results: dict[str, Any] = {
             "maps": {"template": template.mean, "unaligned_template": unaligned.mean},
             "displacements_": displacements,
             "displacement_std_": model["std"],
@@ -177,9 +203,21 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             "_error_variance_": template.error_variance,
             "_model_": model,
         }
+        if self.method != "map":
+            self._check_size(study, layout.grid, model["smoothness"])
+            scales = model["smoothness"], model["std"], template.between_variance
+            pilot = _sampling.Pilot(template.mean, places, *scales)
+            moves = len(effects) >= MIN_SUBJECTS_TO_MATCH and layout.grid.extent.any()
+            std = _number_or_none(self.displacement_std) if moves else 0.0
+            sampled = _sampling.sample(effects, variances, layout.grid, pilot, std, self)
+            for subject, subject_places in zip(order, sampled.places, strict=True):
+                displacements[subject] = layout.to_displacements(subject_places)
+            model["sampled"] = sampled.weights
+            results |= sampled.attributes | {"maps": results["maps"] | sampled.maps}
+        return results
 
     def _fit_fields(
-        self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid
+        self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid, run: Runner
     ) -> tuple[dict[str, Any], np.ndarray | None, int]:
         smoothness, std = _number_or_none(self.smoothness), _number_or_none(self.displacement_std)
         if std != 0 and len(effects) < MIN_SUBJECTS_TO_MATCH:
@@ -197,7 +235,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
                 std=std,
                 max_iter=self.max_iter,
                 tol=self.tol,
-                n_jobs=self.n_jobs,
+                run=run,
                 on_round=bar.update,
             )
         if state.change > self.tol:
@@ -243,9 +281,10 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             the nearest one inside stands in.
         """
         layout, effects, places = self._place(X, variances)
-        if self._model_["std"]:
-            for effect, subject in zip(effects, places, strict=True):
-                effect[:] = read_at(layout.grid, effect, invert(layout.grid, subject))
+        if self.displacement_std_:
+            with workers(self.n_jobs) as run:
+                tasks = [(layout.grid, *subject) for subject in zip(effects, places, strict=True)]
+                effects = np.stack(run(align, tasks))
         return layout.to_columns(effects)
 
     def fit_transform(self, X: Any, y: Any = None, *, variances: Any = None) -> np.ndarray:
@@ -266,15 +305,16 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         """
         layout, _, places = self._place(X, variances)
         template = layout.to_grid(self.template_)
-        return layout.to_columns(np.stack([read_at(layout.grid, template, at) for at in places]))
+        return layout.to_columns(warp_template(layout.grid, template, places))
 
     def score(
         self, X: Any, y: Any = None, *, variances: Any = None, sample_weight: Any = None
     ) -> float:
         """Return the log predictive density of held-out subjects, per voxel.
 
-        Each voxel is predicted through a field that was fitted without it and its neighbours, so
-        freer fields score higher only if they are closer to the truth.
+        Each voxel is predicted from the template and the rest of the subject's map, through a
+        field that was fitted without the voxel and its neighbours. So freer fields score higher
+        only if they are closer to the truth.
 
         Parameters
         ----------
@@ -293,18 +333,21 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         if not self.has_variances_:
             variances = None  # between_subject_std_ already holds the first-level noise
         template = layout.to_grid(self.template_)
-        expected = predict_held_out(
-            effects, variances, template, layout.grid, self._model_, self.n_jobs
-        )
         spread = self.between_subject_std_**2 + self._error_variance_
-        total = spread if variances is None else spread + variances
-        return float(np.average(mean_log_density(effects - expected, total), weights=sample_weight))
+        with workers(self.n_jobs) as run:
+            densities = log_densities(
+                effects, variances, template, spread, layout.grid, self._model_, run
+            )
+        return float(np.average(densities, weights=sample_weight))
 
     def _place(self, X: Any, variances: Any) -> tuple[Layout, np.ndarray, np.ndarray]:
         study, layout = self._read_new(X, variances), self._layout()
         effects, variances = _on_grid(study, layout)
         variances = variances if self.has_variances_ else None
-        places = place_subjects(effects, variances, layout.grid, self._model_, self.n_jobs)
+        with workers(self.n_jobs) as run:
+            places = place_subjects(effects, variances, layout.grid, self._model_, run)
+        if "sampled" in self._model_:
+            _sampling.recall_places(places, effects, layout.grid, self._model_)
         return layout, effects, places
 
     def _layout(self) -> Layout:
@@ -317,6 +360,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 
     def _check_parameters(self, design_matrix: Any) -> None:
         check_choice("method", self.method, METHODS)
+        _sampling.check_settings(self)
         check_choice("matching", self.matching, ("magnitude", "signed"))
         check_number("smoothness", self.smoothness, low=0, strict=True, also=["auto"])
         check_number("displacement_std", self.displacement_std, low=0, also=["auto"])
@@ -327,6 +371,11 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
                 "SpatialUncertaintyTemplate estimates the mean of one group and takes no "
                 "design_matrix. Give the design to the estimator that follows it."
             )
+
+    def _check_size(self, study: Study, grid: Grid, smoothness: float | None) -> None:
+        if self.method != "map":
+            width, moves = smoothness or first_guess(grid), self.displacement_std != 0
+            _sampling.check_size(len(study.effects), grid, width, moves, self.proposal)
 
     def _check_geometry(self, grid: Grid) -> None:
         smoothness = _number_or_none(self.smoothness)
@@ -342,7 +391,7 @@ def _number_or_none(setting: float | str) -> float | None:
 
 
 def _on_grid(
-    study: Study, layout: Layout, order: Any = slice(None)
+    study: Study, layout: Layout, order: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    variances = None if study.variances is None else layout.to_grid(study.variances[order])
-    return layout.to_grid(study.effects[order]), variances
+    variances = None if study.variances is None else layout.to_grid(study.variances, order)
+    return layout.to_grid(study.effects, order), variances

@@ -9,12 +9,12 @@ import numpy as np
 
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._separable import blur
+from roiselect.spatial._workers import Runner
 
 MEAN_MAGNITUDE = float(np.sqrt(2 / np.pi))  # of a standard normal variable
-COMPRESSION = 2.0  # makes up for the slope that log(1 + x) loses at x = 1
 MEDIAN_SQUARE = 0.455
 SLOW_NOISE_WIDTH = 10.0  # mm
-SAMPLE_SIZE = 200_000  # values that suffice to estimate one number
+SAMPLE_SIZE = 100_000  # values that suffice to estimate one number
 
 
 class Features(NamedTuple):
@@ -30,11 +30,19 @@ def sample_voxels(shape: tuple[int, ...]) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(shape[1], count, replace=False))
 
 
+def mean_magnitudes(effects: np.ndarray) -> np.ndarray:
+    """One number a subject, which no sign changes."""
+    sizes = np.array([np.abs(effect).mean() for effect in effects])
+    for i in np.flatnonzero(np.isnan(sizes)):  # nanmean is several times slower
+        sizes[i] = np.nanmean(np.abs(effects[i]))
+    return sizes
+
+
 def make_recipe(
-    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, matching: str
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, matching: str, run: Runner
 ) -> dict[str, Any]:
     """Learn from the training maps the few numbers that `make_features` needs."""
-    sizes = np.array([np.nanmean(np.abs(effect)) for effect in effects])
+    sizes = mean_magnitudes(effects)
     unit = float(np.median(sizes[sizes > 0])) / MEAN_MAGNITUDE if sizes.any() else 1.0
     recipe = {"matching": matching, "unit": unit, "floor": 1.0, "high_pass": 0.0}
     if variances is not None:
@@ -42,11 +50,9 @@ def make_recipe(
         recipe["floor"] = _variance_floor(
             (effects[:, columns] / unit) ** 2, variances[:, columns] / unit**2
         )
-    some = np.unique(np.linspace(0, len(effects) - 1, 12).astype(int))
-    features = [
-        make_features(effects[i], None if variances is None else variances[i], grid, recipe)
-        for i in some
-    ]
+    some = np.unique(np.linspace(0, len(effects) - 1, 8).astype(int))
+    tasks = [(effects[i], None if variances is None else variances[i], grid, recipe) for i in some]
+    features = run(make_features, tasks)
     recipe["high_pass"] = _high_pass_strength(stack(features), grid)
     # Six digits hide the rounding that a change of units brings.
     return recipe | {name: float(f"{recipe[name]:.6g}") for name in ("floor", "high_pass")}
@@ -57,22 +63,22 @@ def make_features(
 ) -> Features:
     """Prepare one subject's map, in which NaN is missing."""
     seen = ~np.isnan(effect)
-    values = np.where(seen, effect / recipe["unit"], 0).astype(np.float32)
+    values: np.ndarray = np.where(seen, effect / recipe["unit"], 0).astype(np.float32)
     noise = np.ones_like(values)
     if variance is not None:
         total = np.where(seen, variance / recipe["unit"] ** 2, 0) + recipe["floor"]
         noise = np.sqrt(total).clip(1e-3, 1e6).astype(np.float32)
     magnitudes = np.abs(values)
-    level = np.sum(magnitudes / noise) / max(np.count_nonzero(seen), 1) / MEAN_MAGNITUDE
+    level = float(np.sum(magnitudes / noise)) / max(int(seen.sum()), 1) / MEAN_MAGNITUDE
     # A map that is nearly all zeros must not outweigh the others.
     noise *= np.float32(max(level, 0.25))
     precisions = seen / noise**2
     # Real activations differ between subjects more in height than in outline.
     heights = np.log1p(magnitudes)
     if recipe["matching"] == "magnitude":
-        values = COMPRESSION * (heights - _height_of_noise(noise))
+        values = heights - _height_of_noise(noise)
     else:
-        values = COMPRESSION * np.copysign(heights, values)
+        values = np.copysign(heights, values)
     if recipe["high_pass"]:
         volumes = grid.to_volume(np.stack([precisions * values, precisions]))
         sums, totals = grid.to_voxels(blur(volumes, max(SLOW_NOISE_WIDTH / grid.voxel_size, 2)))

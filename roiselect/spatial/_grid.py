@@ -108,9 +108,14 @@ class Layout:
     def _inverse(self) -> np.ndarray:
         return np.argsort(self.columns)
 
-    def to_grid(self, values: np.ndarray) -> np.ndarray:
-        """Reorder the last axis from the user's columns to the grid's voxels."""
-        return values.take(self.columns, axis=-1)
+    def to_grid(self, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Reorder the last axis from the user's columns to the grid's voxels, and the `rows`."""
+        if rows is None:
+            return values.take(self.columns, axis=-1)
+        ordered = np.empty_like(values, order="C")
+        for target, row in zip(ordered, rows, strict=True):
+            values[row].take(self.columns, out=target, mode="clip")  # "raise" would copy twice
+        return ordered
 
     def to_columns(self, values: np.ndarray) -> np.ndarray:
         """Undo `to_grid`."""
@@ -120,12 +125,6 @@ class Layout:
         """Turn one subject's places on the grid into world displacements of the user's columns."""
         shifts = np.subtract(places, self.grid.voxels, dtype=np.float32)
         return (shifts @ self.steps.astype(np.float32)).take(self._inverse, axis=0)
-
-    def to_places(self, displacements: np.ndarray) -> np.ndarray:
-        """Undo `to_displacements`."""
-        to_shifts = np.linalg.inv(self.steps).astype(np.float32)
-        shifts = displacements.take(self.columns, axis=0) @ to_shifts
-        return np.add(shifts, self.grid.voxels, dtype=np.float32)
 
 
 def make_layout(mask: np.ndarray, affine: np.ndarray) -> Layout:

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from roiselect._parallel import parallel_map
 from roiselect.spatial._basis import FieldBasis
-from roiselect.spatial._features import Features, make_features, make_recipe, stack
+from roiselect.spatial._features import Features, make_features, make_recipe, mean_magnitudes, stack
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._registration import (
     N_FOLDS,
@@ -27,6 +26,7 @@ from roiselect.spatial._registration import (
 )
 from roiselect.spatial._smoothness import best_smoothness, first_guess
 from roiselect.spatial._warps import final_places, size_correction, sum_jacobians
+from roiselect.spatial._workers import Runner
 
 # The steps on each template, by their limit on the redundancy.
 STAGE_LIMITS, LAST_LIMITS = (3.0, 3.0), (8.0, *[np.inf] * 4)
@@ -35,8 +35,7 @@ BATCH = 5  # new subjects in one task
 
 def canonical_order(effects: np.ndarray) -> np.ndarray:
     """Order the subjects by what they hold, so that each fold gets weak maps and strong ones."""
-    sizes = [np.nanmean(np.abs(effect)) for effect in effects]
-    ranked = np.argsort(sizes, kind="stable")
+    ranked = np.argsort(mean_magnitudes(effects), kind="stable")
     order = np.empty_like(ranked)
     parts = sorted(split_subjects(len(effects)), key=lambda part: part.start - part.stop)
     for first, part in enumerate(parts):
@@ -54,7 +53,7 @@ def fit_fields(
     std: float | None,
     max_iter: int,
     tol: float,
-    n_jobs: int | None,
+    run: Runner,
     on_round: Callable[[], Any],
 ) -> tuple[dict[str, Any], Registration, np.ndarray | None]:
     """Estimate the fields of subjects in `canonical_order`; None stands for "auto".
@@ -62,35 +61,33 @@ def fit_fields(
     Return the model, the last state of the rounds, and the places (n_subjects, n_voxels, 3), which
     are None if nothing moves.
     """
-    recipe = make_recipe(effects, variances, grid, matching)
+    recipe = make_recipe(effects, variances, grid, matching, run)
     parts = split_subjects(len(effects))
-    tasks = [(effects[part], _take(variances, part), grid, recipe) for part in parts]
-    folds = parallel_map(_prepare, tasks, n_jobs=n_jobs)
-    run = partial(register, folds, grid, std=std, max_iter=max_iter, tol=tol, n_jobs=n_jobs)
-    state = run(smoothness or first_guess(grid), on_round=on_round)
+    folds = run(_prepare, [(effects[part], _take(variances, part), grid, recipe) for part in parts])
+    attempt = partial(register, folds, grid, std=std, max_iter=max_iter, tol=tol, run=run)
+    state = attempt(smoothness or first_guess(grid), on_round=on_round)
     tried = {state.smoothness}
     while smoothness is None and state.std:
-        width = best_smoothness(state, folds, grid, std is not None, n_jobs)
+        width = best_smoothness(state, folds, grid, std is not None, run)
         if width in tried:
             break
         tried.add(width)
-        state = run(width, on_round=on_round)
+        state = attempt(width, on_round=on_round)
 
     model = {"recipe": recipe, "smoothness": state.smoothness, "std": state.std}
     if not state.std:
         return model, state, None
     basis = FieldBasis(grid, state.smoothness)
-    tasks = [(grid, basis, state.weights[part]) for part in parts]
-    sums = np.sum(parallel_map(sum_jacobians, tasks, n_jobs=n_jobs), axis=0)
-    digests = parallel_map(_digests, [(fold,) for fold in folds], n_jobs=n_jobs)
+    weights = [state.weights[part] for part in parts]
+    sums = np.sum(run(sum_jacobians, [(grid, basis, fold) for fold in weights]), axis=0)
+    digests = run(_digests, [(fold,) for fold in folds])
     model["known"] = dict(zip(sum(digests, []), state.weights.copy(), strict=True))
     model |= {
         "stages": state.stages,
         "limit": state.limit,
         "correction": size_correction(grid, sums),
     }
-    tasks = [(grid, model, state.weights[part]) for part in parts]
-    return model, state, np.concatenate(parallel_map(_places, tasks, n_jobs=n_jobs))
+    return model, state, np.concatenate(run(_places, [(grid, model, fold) for fold in weights]))
 
 
 def place_subjects(
@@ -98,14 +95,14 @@ def place_subjects(
     variances: np.ndarray | None,
     grid: Grid,
     model: dict[str, Any],
-    n_jobs: int | None,
+    run: Runner,
 ) -> np.ndarray:
     """Return the places (n_subjects, n_voxels, 3) of subjects, each matched on its own."""
     if not model["std"]:
         return np.tile(grid.voxels.astype(np.float32), (len(effects), 1, 1))
     parts = [slice(start, start + BATCH) for start in range(0, len(effects), BATCH)]
     tasks = [(effects[part], _take(variances, part), grid, model) for part in parts]
-    return np.concatenate(parallel_map(_place_batch, tasks, n_jobs=n_jobs))
+    return np.concatenate(run(_place_batch, tasks))
 
 
 def _place_batch(
@@ -126,7 +123,7 @@ def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.
     """Match to ever sharper templates, as the training subjects were; return the weights."""
     shape = FieldBasis(grid, model["smoothness"]).shape
     means = np.zeros((len(features.values), 2, 3, *shape), dtype=np.float32)
-    pooling = None
+    pooling = np.zeros(3)
     for stage in model["stages"]:
         if not np.array_equal(pooling, stage["pooling"]):
             pooling = stage["pooling"]

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from roiselect._parallel import parallel_map
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import Features, pool
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._linearisation import Level
 from roiselect.spatial._posterior import Quadratic, estimate_std, move_to_zero
-from roiselect.spatial._reference import add_subject, make_references
+from roiselect.spatial._reference import add_subject, halve, make_references
+from roiselect.spatial._workers import Runner
 
 Reference = tuple[np.ndarray, np.ndarray]  # a template, and the factor on the precisions
 
@@ -94,7 +94,7 @@ def register(
     *,
     max_iter: int,
     tol: float,
-    n_jobs: int | None,
+    run: Runner,
     on_round: Callable[[], Any],
 ) -> Registration:
     """Estimate every subject's field, and σ_S too if `std` is None."""
@@ -105,8 +105,8 @@ def register(
     warm_up = WARM_UP if len(levels) > 1 else WARM_UP + SETTLING
     for factors in levels:
         level, to_level = make_level(grid, factors, smoothness)
-        pooled = parallel_map(to_level, [(fold,) for fold in folds], n_jobs=n_jobs)
-        rounds = _Rounds(state, level, factors, pooled, n_jobs)
+        pooled = run(to_level, [(fold,) for fold in folds])
+        rounds = _Rounds(state, level, factors, pooled, run)
         for share, limit in warm_up:
             state.std = min(share * smoothness, std or np.inf)
             summaries = rounds.advance(limit)
@@ -151,10 +151,10 @@ class _Rounds:
         level: Level,
         factors: np.ndarray,
         folds: list[Features],
-        n_jobs: int | None,
+        run: Runner,
     ) -> None:
         self.state, self.level, self.factors, self.folds = state, level, factors, folds
-        self.n_jobs, state.limit = n_jobs, np.inf
+        self.run, state.limit = run, np.inf
         self.parts = split_subjects(len(state.means))
         self.steps = np.full(len(state.means), STEP, dtype=np.float32)
         self.last_move = np.zeros_like(state.weights)
@@ -162,7 +162,7 @@ class _Rounds:
     def advance(self, limit: float = np.inf) -> np.ndarray:
         """Move every subject once; return the summaries of `Quadratic.solve`."""
         state, limit = self.state, min(limit, self.state.limit)
-        self.references = fold_references(self.level, self.folds, state.weights, self.n_jobs)
+        self.references = fold_references(self.level, self.folds, state.weights, self.run)
         if state.n_rounds in (0, 2):
             self.keep_stage()
         templates, factor = self.references
@@ -170,7 +170,7 @@ class _Rounds:
             (self.level, (template, factor), fold, state.means[part], state.std, part.start, limit)
             for template, fold, part in zip(templates, self.folds, self.parts, strict=True)
         ]
-        results = parallel_map(match_subjects, tasks, n_jobs=self.n_jobs)
+        results = self.run(match_subjects, tasks)
         means, summaries, redundancies = map(np.concatenate, zip(*results, strict=True))
         # Beyond this, a subject's residuals are smooth because it is still out of place.
         state.limit = 1.5 * float(np.median(redundancies))
@@ -211,19 +211,20 @@ def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def fold_references(
-    level: Level, folds: list[Features], weights: np.ndarray, n_jobs: int | None
+    level: Level, folds: list[Features], weights: np.ndarray, run: Runner
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make each fold's template from the other folds, displaced by `weights`."""
     parts = split_subjects(len(weights))
     tasks = [(level, fold, weights[part]) for fold, part in zip(folds, parts, strict=True)]
-    return make_references(parallel_map(_sum_fold, tasks, n_jobs=n_jobs))
+    sums, halves = map(list, zip(*run(_sum_fold, tasks), strict=True))
+    return make_references(sums, halves, run)
 
 
-def _sum_fold(level: Level, fold: Features, weights: np.ndarray) -> np.ndarray:
+def _sum_fold(level: Level, fold: Features, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sums = np.zeros((4, *level.grid.shape), dtype=np.float32)
     for subject, *features in zip(weights, *fold, strict=True):
         add_subject(sums, level.places(subject), Features(*features))
-    return sums
+    return sums, halve(sums[:2])
 
 
 def linearise_subjects(

@@ -7,6 +7,7 @@ import numpy as np
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._matching import place_subjects
 from roiselect.spatial._warps import warp_template
+from roiselect.spatial._workers import Runner
 
 SLAB, GUARD = 7.0, 4.0  # mm
 N_PASSES = 4
@@ -20,13 +21,13 @@ def log_densities(
     spread: float,
     grid: Grid,
     model: dict[str, Any],
-    n_jobs: int | None,
+    run: Runner,
 ) -> np.ndarray:
     """Return each subject's mean Gaussian log density; `spread` is the training variance."""
     slabs = _slabs(grid)
     squares = (effects - template) ** 2
     for tested, hidden in slabs if model["std"] else ():
-        places = place_subjects(np.where(hidden, np.nan, effects), variances, grid, model, n_jobs)
+        places = place_subjects(np.where(hidden, np.nan, effects), variances, grid, model, run)
         squares[:, tested] = (effects - warp_template(grid, template, places))[:, tested] ** 2
 
     # The variance must cover the error of the fields too, so it comes from the other slabs.

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.integrate import cumulative_simpson
 
-from roiselect._parallel import parallel_map
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import Features
 from roiselect.spatial._grid import Grid
@@ -17,6 +16,7 @@ from roiselect.spatial._registration import (
     make_level,
     split_subjects,
 )
+from roiselect.spatial._workers import Runner
 
 LADDER = (3.0, 4.0, 5.25, 7.0, 9.0, 12.0, 16.0, 21.0, 28.0, 38.0, 50.0)  # mm
 FIRST_GUESS = 12.0
@@ -33,7 +33,7 @@ def first_guess(grid: Grid) -> float:
 
 
 def best_smoothness(
-    state: Registration, folds: list[Features], grid: Grid, fixed_std: bool, n_jobs: int | None
+    state: Registration, folds: list[Features], grid: Grid, fixed_std: bool, run: Runner
 ) -> float:
     """Compare the width of a finished registration with its two neighbours on either side."""
     widths = candidates(grid)
@@ -41,7 +41,7 @@ def best_smoothness(
     widths = widths[max(index - 2, 0) : index + 3]
     level, to_level = make_level(grid, state.stages[-1]["pooling"], state.smoothness)
     folds = [to_level(fold) for fold in folds]
-    templates, factor = fold_references(level, folds, state.weights, n_jobs)
+    templates, factor = fold_references(level, folds, state.weights, run)
     stds = state.std * (STD_RATIOS[STD_RATIOS <= 1] if fixed_std else STD_RATIOS)
     tasks = [
         (level, (template, factor), fold, state.weights[part], part.start, widths, stds)
@@ -49,7 +49,7 @@ def best_smoothness(
             templates, folds, split_subjects(len(state.means)), strict=True
         )
     ]
-    evidence = np.sum(parallel_map(_log_evidence, tasks, n_jobs=n_jobs), axis=0)
+    evidence = np.sum(run(_log_evidence, tasks), axis=0)
     return widths[np.argmax(evidence[:, -1] if fixed_std else [_peak(row) for row in evidence])]
 
 

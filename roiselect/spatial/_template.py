@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from roiselect._parallel import parallel_map
 from roiselect.spatial._features import sample_voxels
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._interpolation import interpolate, splat
 from roiselect.spatial._registration import split_subjects
 from roiselect.spatial._separable import blur
+from roiselect.spatial._workers import Runner
 
 NEIGHBOURHOOD = 1.0  # voxels
 
@@ -29,7 +29,7 @@ def estimate_template(
     variances: np.ndarray | None,
     places: np.ndarray | None,
     grid: Grid,
-    n_jobs: int | None,
+    run: Runner,
 ) -> Template:
     """Average the subjects at their `places` (n_subjects, n_voxels, 3); None moves nothing.
 
@@ -45,13 +45,16 @@ def estimate_template(
         (*(None if array is None else array[part] for array in arrays), between, grid)
         for part in split_subjects(len(effects))
     ]
-    folds = parallel_map(_sum_fold, tasks, n_jobs=n_jobs)
+    folds = run(_sum_fold, tasks)
     weight, weighted = sum(folds[1:], start=folds[0])
     plain = _ratio(weighted, weight)
     if places is not None:
         between = _aligned_variance(sample, known, places[:, columns], plain)
     # The spread between folds measures the noise, whose size varies over the brain.
-    noise = _ratio(sum((fold[1] - fold[0] * plain) ** 2 for fold in folds), weight**2)
+    scatter = np.zeros_like(plain)
+    for fold in folds:
+        scatter += (fold[1] - fold[0] * plain) ** 2
+    noise = _ratio(scatter, weight**2)
     mean, error = _shrink(plain, weight, noise * len(folds) / (len(folds) - 1))
     mean, error = grid.to_voxels(mean), grid.to_voxels(error)
     seen = ~np.isnan(effects).all(axis=0)

@@ -115,10 +115,11 @@ def extend(grid: Grid, values: np.ndarray) -> np.ndarray:
     return values.take(grid.nearest, axis=-1)
 
 
-def read_at(grid: Grid, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Interpolate a map at `places`; NaN where most of what would be read is missing."""
+def align(grid: Grid, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Bring a subject's map to the template; NaN where most of what would be read is missing."""
     seen = ~np.isnan(values)
-    sums, shares = interpolate(extend(grid, np.stack([np.where(seen, values, 0), seen])), places)
+    volumes = extend(grid, np.stack([np.where(seen, values, 0), seen]))
+    sums, shares = interpolate(volumes, invert(grid, places))
     return np.divide(sums, shares, out=np.full_like(sums, np.nan), where=shares >= 0.5)
 
 
