@@ -103,4 +103,4 @@ def sum_over_networks(estimates: pd.DataFrame, prior_probability: np.ndarray | f
     """The log evidence of an atlas: the sum over all sets of involved regions, unpenalised."""
     involved = np.log(prior_probability) + estimates["log_bayes_factor"].fillna(0)
     either = np.logaddexp(np.log1p(-prior_probability), involved)
-    return float((estimates["null_log_evidence"] + either).sum())
+    return float((estimates["null_log_evidence"] + either).sum(min_count=1))

@@ -13,6 +13,7 @@ from roiselect.inputs import Design, Parcellation, Study, read_atlas, read_desig
 from roiselect.regions._alignment import fit_spatial_model, make_spatial_model, training_landings
 from roiselect.regions._analysis import Analysis, index_regions, sum_over_networks, take_subjects
 from roiselect.regions._model import RegionModel
+from roiselect.regions._sampling import weigh_regions
 from roiselect.regions._settings import resolve_prior_probability
 
 
@@ -91,11 +92,14 @@ class FittableRegionModel(RegionModel):
             self.verbose,
         )
 
-    def _set_evidence(self, problem: Problem, analysis: Analysis) -> None:
-        estimates = analysis.estimates()
+    def _set_evidence(
+        self, problem: Problem, analysis: Analysis, evidence: str = "quadrature"
+    ) -> None:
+        prior = self.prior_probability_.to_numpy()
+        estimates = weigh_regions(evidence, analysis, self.spatial_model_, prior, self.random_state)
         names = problem.parcellation.names
         self.variance_prior_ = tuple(analysis.prior)
-        self.log_evidence_ = sum_over_networks(estimates, self.prior_probability_.to_numpy())
+        self.log_evidence_ = sum_over_networks(estimates, prior)
         self.regions_ = _make_table(estimates, names, analysis, self.alpha)
         self._model_ = {
             "estimates": estimates,
@@ -118,7 +122,8 @@ def _make_table(
     effect = unit * estimates["effect"]
     margin = unit * estimates["standard_error"]
     margin *= stats.t.isf(alpha / 2, estimates["degrees_of_freedom"])
-    ratios = estimates[["log_likelihood_ratio", "log_bayes_factor"]].where(effect.notna())
+    columns = ["log_likelihood_ratio", "log_bayes_factor", "log_bayes_factor_error"]
+    ratios = estimates.filter(columns).where(effect.notna())
     table = pd.DataFrame(
         {
             "name": names.to_numpy(),

@@ -14,6 +14,7 @@ from roiselect._resampling import check_alpha_is_reachable, draw_rearrangements,
 from roiselect.regions._analysis import Analysis
 from roiselect.regions._fitting import FittableRegionModel, Problem
 from roiselect.regions._penalty import calibrate
+from roiselect.regions._sampling import check_problem
 from roiselect.regions._settings import check_model_settings, check_penalty_settings
 
 # Null draws cannot see signal that spills over a region's border; a small c guards against it.
@@ -57,8 +58,11 @@ class BayesianRegionSelector(FittableRegionModel):
     variance_prior : "scaled" or (shape, scale), default="scaled"
         The inverse-gamma prior of the variances within regions (ν²) and between subjects (σ²).
         "scaled" follows the data's units; the thesis has ``(3, 20)``.
-    evidence : {"quadrature"}, default="quadrature"
-        How Bayes factors are computed.
+    evidence : {"quadrature", "chib", "integrated"}, default="quadrature"
+        How Bayes factors are computed. "chib" estimates the same ones by Gibbs sampling;
+        "integrated" integrates the displacements out, in small one-sample studies. Both need a
+        numeric `c` and add ``log_bayes_factor_error`` to ``regions_``. See
+        :doc:`/methods/sampling`.
     contrast : str or array-like, optional
         None tests the group mean; "y" tests the effect of `y` (two groups, or a covariate);
         anything else is a column name, expression or vector of `design_matrix`.
@@ -69,7 +73,7 @@ class BayesianRegionSelector(FittableRegionModel):
     memory : str, Path or joblib.Memory, optional
         Where to keep all that does not depend on `c`, so that a grid search computes it once.
     random_state : int, RandomState or None, default=0
-        Seeds the sign flips or permutations.
+        Seeds the sign flips, permutations or samplers.
     n_jobs : int, optional
         Regions, or subjects, worked on at once.
     verbose : int, default=0
@@ -86,6 +90,7 @@ class BayesianRegionSelector(FittableRegionModel):
         The penalty used.
     log_evidence_ : float
         The log evidence of the atlas, summed over all sets of involved regions; unpenalised.
+        NaN where the displacements were integrated out.
     probability_, effect_, template_, atlas_ : ndarray of shape (n_voxels,)
         Each voxel's regional probability, model-averaged regional mean, model-averaged group
         effect (μ) and region id; 0 outside all regions.
@@ -192,10 +197,11 @@ class BayesianRegionSelector(FittableRegionModel):
         def analysis() -> Analysis:
             if self.c == "auto":
                 self._check_sample_size(problem())
+            check_problem(self.evidence, *problem())
             return self._start_analysis(problem())
 
         def weigh_evidence() -> dict[str, Any]:
-            self._set_evidence(problem(), analysis())
+            self._set_evidence(problem(), analysis(), self.evidence)
             return fitted_state(self)
 
         settings = self.get_params(deep=False) | {"c": None, "max_c": None, "n_perm": None}

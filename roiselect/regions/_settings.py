@@ -27,9 +27,19 @@ def check_penalty_settings(selector: Any) -> None:
     check_number("c", selector.c, low=0, high=1, also=["auto"])
     check_number("max_c", selector.max_c, low=0, high=1, also=["auto"])
     check_number("n_perm", selector.n_perm, low=1, integer=True)
-    check_choice("evidence", selector.evidence, ["quadrature"])
+    check_choice("evidence", selector.evidence, ["quadrature", "chib", "integrated"])
     if selector.c != "auto":
         warn_unused(selector, ["n_perm", "max_c"], "unless c='auto'")
+    elif selector.evidence != "quadrature":
+        raise ValueError(
+            f"evidence={selector.evidence!r} needs a numeric c (1 for plain Bayes factors): "
+            "c='auto' computes the evidence anew for every sign flip, which is too slow to sample."
+        )
+    elif getattr(selector.spatial_uncertainty, "method", "map") != "map":
+        raise ValueError(
+            "c='auto' needs displacements fitted with method='map': the other methods line up "
+            "signed values, and so noise. Give a numeric c, which has no control of errors."
+        )
     elif getattr(selector.spatial_uncertainty, "matching", "magnitude") != "magnitude":
         raise ValueError(
             "c='auto' needs displacements fitted with matching='magnitude': signed matching lines "

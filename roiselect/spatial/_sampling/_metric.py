@@ -24,7 +24,7 @@ class Metric(NamedTuple):
     rows: np.ndarray  # (n_subjects, *bounds[:2]): the rows of voxels that come near a peak
 
     def scale(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Multiply each subject's vector by `factors` along its eigenvectors, and by 1 elsewhere."""
+        """Multiply each subject's vector by `factors` along its eigenvectors, and 1 elsewhere."""
         parts = self.own @ (vectors.astype(np.float32) @ self.shared)[..., None]
         changes = parts.swapaxes(1, 2) * (factors[:, None] - 1).astype(np.float32)
         return vectors + (changes @ self.own)[:, 0] @ self.shared.T
