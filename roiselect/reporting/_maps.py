@@ -51,7 +51,7 @@ def draw_map(
             anatomy = background == "mni" or (background == "auto" and fits_mni(volume))
             draw_mosaic(ax, volume, shown, findings, colours, anatomy and findings is not None)
     if not np.isnan(shown).all():
-        _add_colour_bar(ax, colours, label, shown if findings is not None else None)
+        _add_colour_bar(ax, colours, label, shown)
     return ax
 
 
@@ -89,9 +89,8 @@ def _draw_line(
     ax.locator_params(axis="x", integer=not has_geometry)
 
 
-def _add_colour_bar(ax: Any, colours: Any, label: str, findings: np.ndarray | None) -> None:
+def _add_colour_bar(ax: Any, colours: Any, label: str, shown: np.ndarray) -> None:
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes([1.02, 0.15, 0.018, 0.7]), label=label)
     bar.outline.set_visible(False)
-    if findings is not None:
-        limit = colours.norm.vmax
-        bar.ax.set_ylim(-limit * (findings < 0).any(), limit * (findings >= 0).any())
+    limit = colours.norm.vmax
+    bar.ax.set_ylim(-limit * (shown < 0).any(), limit * (shown >= 0).any())

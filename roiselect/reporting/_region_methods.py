@@ -11,7 +11,8 @@ from roiselect.reporting._wording import count, draws_phrase, study_sentence, te
 _EVIDENCE = {
     "quadrature": "by adaptive quadrature",
     "chib": "by Chib’s method from a Gibbs sampler",
-    "integrated": "by Monte Carlo, with the displacements integrated out",
+    "integrated": "by Monte Carlo, with the displacements integrated out rather than held at "
+    "those values",
 }
 
 
@@ -27,17 +28,18 @@ def error_control(selector: Any) -> str:
     claim = f"The family-wise error rate is controlled at {selector.alpha:g}"
     if _has_covariates(selector):
         claim += " (approximately, as there are nuisance covariates)"
-    uncovered = table["p_fwe"].isna() & table["effect"].notna()
-    uncovered |= table["selected"] & ~(table["p_fwe"] <= selector.alpha)
+    uncovered = table["selected"] & ~(table["p_fwe"] <= selector.alpha)
     if uncovered.any():
         names = ", ".join(table.loc[uncovered, "name"])
-        return f"{claim}, except for regions that can be selected even at c = 0: {names}."
+        return f"{claim}, except for regions that their prior selects even at c = 0: {names}."
     return f"{claim}."
 
 
 def region_methods(selector: Any) -> str:
     table, (shape, scale) = selector.regions_, selector.variance_prior_
-    evidence = getattr(selector, "evidence", "quadrature")
+    # With no displacements to integrate out, "integrated" samples nothing.
+    is_sampled = np.any(table.get("log_bayes_factor_error", 0) > 0)
+    evidence = selector.evidence if is_sampled else "quadrature"
     scaled = ", set from the size of the data" if isinstance(selector.variance_prior, str) else ""
     sentences = [
         study_sentence(selector),
@@ -49,7 +51,7 @@ def region_methods(selector: Any) -> str:
         f"{shape:g}, scale {scale:.3g}{scaled}), and {_prior(selector)}.",
         f"The log likelihood ratio in the Bayes factor was weighted by c = {selector.c_:.3g}, "
         f"{_penalty_choice(selector)}.",
-        "Regions with a penalised probability above 0.5 were selected.",
+        _selection_rule(selector),
         error_control(selector),
         f"The {100 * (1 - selector.alpha):g}% intervals are robust t intervals from the spread "
         "between subjects, not corrected for multiplicity or selection.",
@@ -80,13 +82,20 @@ def _penalty_choice(selector: Any) -> str:
     kind = "permutations of the subjects" if draws.permutes else "sign flips of the subjects"
     method = " (Freedman–Lane)" if _has_covariates(selector) else ""
     text = f"from a step-down calibration on {draws_phrase(len(draws), draws.exhaustive, kind)}"
-    table = selector.regions_
-    if n_left := ((table["p_fwe"] <= selector.alpha) & ~table["selected"]).sum():
-        method += (
-            f"; the upper limit on c left {count(n_left, 'region')} unselected despite a "
-            f"family-wise p of at most {selector.alpha:g}"
-        )
     return text + method
+
+
+def _selection_rule(selector: Any) -> str:
+    left = selector.regions_.query("not selected")
+    rule = "Regions with a penalised probability above 0.5 were selected"
+    if n_probable := (left["probability"] > 0.5).sum():
+        rule += f", except {n_probable} with a family-wise p above {selector.alpha:g}"
+    if n_significant := (left["p_fwe"] <= selector.alpha).sum():
+        rule += (
+            f"; the limit on c left out {count(n_significant, 'region')} with a family-wise p of "
+            f"at most {selector.alpha:g}"
+        )
+    return rule + "."
 
 
 def _has_covariates(selector: Any) -> bool:

@@ -4,16 +4,18 @@ from functools import partial
 from typing import Any
 
 from roiselect.reporting._map_plots import plot_template, spatial_model_of
+from roiselect.reporting._maps import draw_map
 from roiselect.reporting._report import Page, Picture, Section
 from roiselect.reporting._style import MAP_SIZE, size_for_rows
 from roiselect.reporting._value_plots import MOST_SUBJECTS, plot_displacements
-from roiselect.reporting._wording import study_facts, study_sentence
+from roiselect.reporting._wording import count, study_facts, study_sentence
 
 _METHODS = {
     "map": "The most probable fields were used",
     "mcmc": "The fields were sampled from their posterior by Markov chain Monte Carlo",
     "saem": "The fields were found by stochastic EM followed by simulated annealing",
 }
+_PROPOSALS = {"hamiltonian": "Hamiltonian", "random_walk": "random-walk"}
 
 
 def spatial_page(model: Any) -> Page:
@@ -42,7 +44,7 @@ def spatial_sections(estimator: Any) -> list[Section]:
     draw = partial(plot_template, model)
     if not model.displacement_std_:
         picture = Picture(draw, "The group’s mean map. No subject was displaced.", MAP_SIZE)
-        return [Section("Template", _no_displacements(model), [picture])]
+        return [Section("Template", _no_displacements(model), [picture]), *_posterior(model)]
     templates = [
         Picture(draw, "The group’s mean map, with displacements.", MAP_SIZE),
         Picture(partial(draw, aligned=False), "Without them, on the same scale.", MAP_SIZE),
@@ -57,18 +59,44 @@ def spatial_sections(estimator: Any) -> list[Section]:
     return [
         Section("Template", pictures=templates),
         Section("Displacement by subject", pictures=[sizes]),
+        *_posterior(model),
     ]
+
+
+def _posterior(model: Any) -> list[Section]:
+    if not hasattr(model, "diagnostics_"):
+        return []
+    draw = partial(draw_map, masker=model.masker_, values=model.template_std_, label="SD")
+    caption = "The template’s posterior standard deviation, taking the noise as independent."
+    glossary = {
+        "low, high": "The 95% posterior interval.",
+        "r_hat": "Near 1 if the chains agree.",
+        "effective_size": "How many independent draws the chains are worth.",
+    }
+    table = model.diagnostics_.rename_axis("parameter").reset_index()
+    return [Section("Uncertainty", "", [Picture(draw, caption, MAP_SIZE)], table, glossary)]
 
 
 def displacement_sentences(model: Any) -> str:
     if model is None or not model.displacement_std_:
         return _no_displacements(model)
-    matched = "magnitudes" if model.matching == "magnitude" else "signed values"
+    is_signed = model.matching == "signed" or model.method != "map"
+    matched = "signed values" if is_signed else "magnitudes"
     return (
         "Each subject’s misregistration was modelled as a smooth Gaussian displacement field "
         f"(standard deviation {model.displacement_std_:.3g} mm per axis, "
         f"{_origin(model.displacement_std)}; kernel width {model.smoothness_:.3g} mm, "
-        f"{_origin(model.smoothness)}), fitted to the maps’ {matched}. {_METHODS[model.method]}."
+        f"{_origin(model.smoothness)}), fitted to the maps’ {matched}. {_search(model)}."
+    )
+
+
+def _search(model: Any) -> str:
+    if not hasattr(model, "diagnostics_"):
+        return _METHODS[model.method]
+    return (
+        f"{_METHODS[model.method]} ({_PROPOSALS[model.proposal]} proposals, "
+        f"{count(len(model.draws_), 'draw')} in {count(model.n_chains, 'chain')}, largest R-hat "
+        f"{model.diagnostics_['r_hat'].max():.3g})"
     )
 
 

@@ -120,6 +120,19 @@ def test_template_on_a_line():
     assert "No hypothesis was tested" in text
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_sampled_fits_show_their_monte_carlo_error():
+    bumps = make_bumps(n_subjects=8, random_state=0)
+    model = SpatialUncertaintyTemplate(mask=bumps.mask, method="mcmc", n_chains=2, n_draws=20)
+    text = rendered(model.fit(bumps.effects, variances=bumps.variances))
+    assert "40 draws in 2 chains" in text
+    assert "signed values" in text
+    assert "r_hat" in text
+    text = rendered(BayesianRegionSelector(ATLAS, c=1, evidence="chib").fit(study()))
+    assert "log_bayes_factor_error" in text
+    assert "Chib" in text
+
+
 def test_voxelwise_model_in_a_volume_lists_its_warnings():
     model = MixedEffectsGroupModel(mask=MASK, atlas=ATLAS, labels=["lobe", "b", "c"], n_perm=7)
     with pytest.warns(UserWarning, match="n_perm has no effect"):
