@@ -120,7 +120,7 @@ def test_template_on_a_line():
     assert "No hypothesis was tested" in text
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:The noise of neighbour")
 def test_sampled_fits_show_their_monte_carlo_error():
     bumps = make_bumps(n_subjects=8, random_state=0)
     model = SpatialUncertaintyTemplate(mask=bumps.mask, method="mcmc", n_chains=2, n_draws=20)
