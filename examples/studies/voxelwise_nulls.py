@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -59,16 +60,18 @@ def simulated_groups(rng):
 NULLS = [hcp_pairs, hcp_groups, pain_flips, simulated, simulated_ratio, simulated_groups]
 
 
-def count_rejections(make_null, n_nulls, n_perm):
-    counts = dict.fromkeys(CORRECTIONS, 0)
+def count_rejections(make_null, n_nulls, n_perm, corrections):
+    counts = Counter(dict.fromkeys(corrections, 0))
     for seed in range(n_nulls):
         rng = np.random.default_rng(seed)
         settings, data = make_null(rng)
         settings |= {"n_perm": n_perm, "random_state": int(rng.integers(2**31))}
-        for correction in CORRECTIONS:
+        for correction in corrections:
             model = MixedEffectsGroupModel(correction=correction, **settings).fit(**data)
             counts[correction] += int(model.support_.any())
-    return counts
+            if correction == "fdr":
+                counts["fdr, warned"] += any("most of the weight" in w for w in model.warnings_)
+    return dict(counts)
 
 
 if __name__ == "__main__":
@@ -76,8 +79,10 @@ if __name__ == "__main__":
     parser.add_argument("--nulls", type=int, default=200)
     parser.add_argument("--n-perm", type=int, default=99)
     parser.add_argument("--only", nargs="+", choices=[null.__name__ for null in NULLS])
+    parser.add_argument("--corrections", nargs="+", choices=CORRECTIONS, default=CORRECTIONS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for null in NULLS:
         if not options.only or null.__name__ in options.only:
-            print(null.__name__, count_rejections(null, options.nulls, options.n_perm), flush=True)
+            counts = count_rejections(null, options.nulls, options.n_perm, options.corrections)
+            print(null.__name__, counts, flush=True)
