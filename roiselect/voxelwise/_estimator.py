@@ -55,7 +55,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         The contrast to compute when ``X`` holds fitted first-level models.
     variance_kind : str, default="variance"
         What the variance maps hold: "variance", "standard_error" or "t".
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or None, default=0
         Seeds the permutations.
     n_jobs : int, optional
         Parallel jobs. It does not change the result.
@@ -123,7 +123,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         labels: Any = None,
         first_level_contrast: Any = None,
         variance_kind: str = "variance",
-        random_state: Any = None,
+        random_state: Any = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
