@@ -15,7 +15,7 @@ from roiselect.spatial import _sampling
 from roiselect.spatial._grid import Grid, Layout, make_layout
 from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects
 from roiselect.spatial._scoring import log_densities
-from roiselect.spatial._smoothness import first_guess
+from roiselect.spatial._smoothness import FIRST_GUESS, first_guess
 from roiselect.spatial._template import estimate_template
 from roiselect.spatial._warps import align, warp_template
 from roiselect.spatial._workers import Runner, workers
@@ -57,7 +57,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         so sign-flip tests of the aligned maps remain valid. Signed values also tell neighbouring
         positive and negative effects apart, but they line up noise: do not test what they align.
     max_iter : int, default=30
-        Largest number of rounds on each grid, coarse or fine.
+        Largest number of rounds after the warm-up.
     tol : float, default=0.05
         The rounds stop when the fields (root mean square) and σ_S change by less than this share
         of σ_S.
@@ -95,7 +95,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     between_subject_std_ : float
         What is left between subjects after alignment, beyond the first-level variances (σ).
     n_iter_ : int
-        Number of rounds, on all grids together.
+        Number of rounds, the warm-up included; 1 where displacements were not sought.
     masker_ : NiftiMasker or None
     subjects_ : list of str
     n_features_in_ : int
@@ -190,7 +190,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         template = unaligned = estimate_template(effects, variances, None, layout.grid, run)
         displacements = np.zeros((*effects.shape, 3), dtype=np.float32)
         if places is not None:
-            template = estimate_template(effects, variances, places, layout.grid, run)
+            between = unaligned.between_variance
+            template = estimate_template(effects, variances, places, layout.grid, run, between)
             fields = run(layout.to_displacements, [(places[i],) for i in np.argsort(order)])
             np.stack(fields, out=displacements)
         results: dict[str, Any] = {
@@ -379,7 +380,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 
     def _check_geometry(self, grid: Grid) -> None:
         smoothness = _number_or_none(self.smoothness)
-        if smoothness and self.displacement_std != 0 and smoothness < grid.voxel_size:
+        # The default stays usable on coarse grids.
+        least = np.clip(FIRST_GUESS, grid.voxel_size / 3, grid.voxel_size)
+        if smoothness and self.displacement_std != 0 and smoothness < least:
             raise ValueError(
                 f"smoothness={smoothness:g} mm is less than a voxel ({grid.voxel_size:g} mm), so "
                 "the fields could not be smooth. It is in mm: three or four voxels is usual."

@@ -27,53 +27,40 @@ class Quadratic:
     """
 
     def __init__(self, rows: np.ndarray, basis: FieldBasis) -> None:
-        self.basis = basis
-        self.curvature = np.ascontiguousarray(rows[:, CURVATURE])
+        self.kernels = tuple(basis.kernels)
+        self.curvature = _flat(rows[:, CURVATURE])
         self.targets = basis.adjoint(np.stack([rows[:, FORCE], rows[:, PROBE]], axis=1))
-        self.diagonal = basis.diagonal(self.curvature[:, None, :3])
-
-    def times(self, weights: np.ndarray) -> np.ndarray:
-        return self.basis.adjoint(_times(self.curvature, self.basis.forward(weights)))
+        self.diagonal = basis.diagonal(rows[:, CURVATURE][:, :3])
 
     def solve(self, std: ArrayLike, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Improve `start` (n_subjects, 2, 3, *basis.shape), the means for the force and the probe.
 
-        Also return, for each subject: the squared norms of both means, the number of weights that
-        the data determine, and by how much the first norm grows with σ_S².
+        Also return five summaries a subject: the squared norms of both means, the number of weights
+        that the data determine, by how much the first norm grows with σ_S², and by how much the log
+        posterior exceeds that at zero weights.
         """
-        prior = np.asarray(std, dtype=np.float32).reshape(-1, 1, 1, 1, 1, 1) ** -2
-        means, scaling = start.copy(), 1 / (self.diagonal + prior)
-        residual = self.targets - self.times(means) - prior * means
-        direction = scaling * residual
-        progress = _dot(residual, direction)
-        for _ in range(N_STEPS):
-            change = self.times(direction) + prior * direction
-            length = progress / (_dot(direction, change) + 1e-30)
-            means += length * direction
-            residual -= length * change
-            scaled = scaling * residual
-            progress, previous = _dot(residual, scaled), progress
-            direction = scaled + progress / (previous + 1e-30) * direction
-        norms = _dot(means, means).reshape(-1, 2)
-        determined = _dot(means, self.targets + residual).reshape(-1, 2)[:, 1]
-        growth = _dot(means, self.targets - residual - prior * means).reshape(-1, 2)[:, 1]
-        return means, np.column_stack([norms, determined, growth]).astype(float)
-
-    def gain(self, std: float, means: np.ndarray) -> float:
-        """By how much the log posterior at `means` exceeds that at zero, over all subjects."""
-        slope = self.targets - 0.5 * (self.times(means) + means / np.float32(std**2))
-        return float(_dot(means, slope)[:, 0].sum(dtype=float))
+        priors = (np.broadcast_to(std, len(start)).clip(1e-6) ** -2.0).astype(np.float32)
+        means, targets, diagonal = map(_by_control_point, (start, self.targets, self.diagonal))
+        residuals = _solve(self.kernels, self.curvature, diagonal, priors, targets, means, N_STEPS)
+        norms, forces, errors = (np.vecdot(means, x).T for x in (means, targets, residuals))
+        # With the residuals added, these two are right to second order in the solver's error.
+        gain, determined = (forces[0] + errors[0]) / 2, forces[1] + errors[1]
+        growth = forces[1] - errors[1] - priors * norms[1]
+        means = means.reshape(len(start), 2, -1, 3).mT.reshape(start.shape)
+        return means, np.column_stack([*norms, determined, growth, gain]).astype(float)
 
 
 def move_to_zero(rows: np.ndarray, basis: FieldBasis, weights: np.ndarray) -> None:
     """Turn the force at `weights` into the force that the same quadratic has at zero weights."""
-    curvature = np.ascontiguousarray(rows[:, CURVATURE])
-    rows[:, FORCE] += _times(curvature, basis.forward(weights)[:, None])[:, 0]
+    fields = basis.forward(weights)
+    for subject, field in zip(rows, fields, strict=True):
+        pull = _symmetric_product(subject[CURVATURE].reshape(6, -1), field.reshape(3, -1))
+        subject[FORCE] += pull.reshape(field.shape)
 
 
 def estimate_std(summaries: np.ndarray) -> float:
     """One step of Fisher scoring for σ_S from `Quadratic.solve`; 0 without clear evidence."""
-    signal, noise, determined, growth = summaries.sum(axis=0)
+    signal, noise, determined, growth, _ = summaries.sum(axis=0)
     # Without displacements both norms are sums of at least `determined` squared normals.
     error = noise * np.sqrt(4 / max(determined, 1) + TEMPERING_ERROR**2)
     if signal - noise <= 2 * error or growth <= 0:
@@ -81,25 +68,74 @@ def estimate_std(summaries: np.ndarray) -> float:
     return float(np.sqrt((signal - noise) / growth))
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    rows = (*first.shape[:2], -1)
-    return np.vecdot(first.reshape(rows), second.reshape(rows))[..., None, None, None, None]
+def _flat(volumes: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(volumes).reshape(*volumes.shape[:-3], -1)
 
 
-def _times(curvature: np.ndarray, fields: np.ndarray) -> np.ndarray:
-    rows = curvature.reshape(len(curvature), 6, -1), fields.reshape(*fields.shape[:3], -1)
-    return _symmetric_product(*rows).reshape(fields.shape)
+def _by_control_point(weights: np.ndarray) -> np.ndarray:
+    """Copy (..., 3, *basis.shape) to flat vectors in which the axis varies fastest."""
+    return _flat(weights).mT.copy().reshape(*weights.shape[:-4], -1)
+
+
+@compiled
+def _solve(
+    kernels: tuple,
+    curvature: np.ndarray,
+    diagonal: np.ndarray,
+    priors: np.ndarray,
+    targets: np.ndarray,
+    means: np.ndarray,
+    n_steps: int,
+) -> np.ndarray:
+    """Preconditioned conjugate gradients on `means`, in place; return the residuals.
+
+    This is compiled, though BLAS does the work, so that threads do not queue for the interpreter.
+    """
+    residuals = np.empty_like(targets)
+    for i in range(len(targets)):
+        for k in range(2):
+            mean, residual = means[i, k], residuals[i, k]
+            change = _times(kernels, curvature[i], priors[i], mean)
+            direction, progress = np.zeros_like(mean), 1.0
+            for b in range(len(mean)):
+                residual[b] = targets[i, k, b] - change[b]
+            for _ in range(n_steps):
+                previous, progress = progress, 0.0
+                for b in range(len(mean)):
+                    progress += residual[b] ** 2 / (diagonal[i, b] + priors[i])
+                if progress < 1e-20:
+                    break
+                kept = np.float32(progress / previous)
+                for b in range(len(mean)):
+                    direction[b] = residual[b] / (diagonal[i, b] + priors[i]) + kept * direction[b]
+                change = _times(kernels, curvature[i], priors[i], direction)
+                length = np.float32(progress / np.dot(direction, change))
+                for b in range(len(mean)):
+                    mean[b] += length * direction[b]
+                    residual[b] -= length * change[b]
+    return residuals
+
+
+@compiled
+def _times(kernels: tuple, curvature: np.ndarray, prior: float, weights: np.ndarray) -> np.ndarray:
+    """Multiply by the posterior precision. Each product also moves its axis to the other end."""
+    values = weights
+    for kernel in kernels:
+        values = np.dot(values.reshape(kernel.shape[1], -1).T, kernel.T).reshape(-1)
+    values = _symmetric_product(curvature, values.reshape(3, -1)).reshape(-1)
+    for kernel in kernels[::-1]:
+        values = np.dot(kernel.T, values.reshape(-1, kernel.shape[0]).T).reshape(-1)
+    for b in range(len(values)):
+        values[b] += prior * weights[b]
+    return values
 
 
 @compiled
 def _symmetric_product(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     products = np.empty_like(vectors)
-    for i in range(vectors.shape[0]):
-        for k in range(vectors.shape[1]):
-            x, y, z = vectors[i, k, 0], vectors[i, k, 1], vectors[i, k, 2]
-            for axis, (with_x, with_y, with_z) in enumerate(((0, 3, 4), (3, 1, 5), (4, 5, 2))):
-                a, b, c = matrices[i, with_x], matrices[i, with_y], matrices[i, with_z]
-                out = products[i, k, axis]
-                for cell in range(len(out)):
-                    out[cell] = a[cell] * x[cell] + b[cell] * y[cell] + c[cell] * z[cell]
+    x, y, z = vectors[0], vectors[1], vectors[2]
+    for axis, (with_x, with_y, with_z) in enumerate(((0, 3, 4), (3, 1, 5), (4, 5, 2))):
+        a, b, c, out = matrices[with_x], matrices[with_y], matrices[with_z], products[axis]
+        for cell in range(len(out)):
+            out[cell] = a[cell] * x[cell] + b[cell] * y[cell] + c[cell] * z[cell]
     return products

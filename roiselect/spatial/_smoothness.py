@@ -70,7 +70,7 @@ def _log_evidence(
         means, fits, determined = np.zeros_like(quadratic.targets), [], []
         for std in stds:
             means, summaries = quadratic.solve(std, means)
-            fits.append(quadratic.gain(std, means))
+            fits.append(summaries[:, 4].sum())
             determined.append(summaries[:, 2].sum())
         # The derivative of ½ log det(I + σ² A) by log σ is the number of determined weights.
         penalty = determined[0] / 2 + cumulative_simpson(determined, x=np.log(stds), initial=0)

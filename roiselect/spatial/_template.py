@@ -30,16 +30,18 @@ def estimate_template(
     places: np.ndarray | None,
     grid: Grid,
     run: Runner,
+    between: float | None = None,
 ) -> Template:
     """Average the subjects at their `places` (n_subjects, n_voxels, 3); None moves nothing.
 
     The prior of each voxel has the mean and the variance of its neighbourhood, so the template is
-    smooth where the maps hold only noise, and sharp at true edges.
+    smooth where the maps hold only noise, and sharp at true edges. `between` is the unaligned
+    between-subject variance, if it is known: the weights use it.
     """
     columns = sample_voxels(effects.shape)
     sample = effects[:, columns]
     known = np.zeros_like(sample) if variances is None else variances[:, columns]
-    between = _unaligned_variance(sample, known)
+    between = between or _unaligned_variance(sample, known)
     arrays = effects, variances, places
     tasks = [
         (*(None if array is None else array[part] for array in arrays), between, grid)
@@ -126,7 +128,7 @@ def _aligned_variance(
 
 def _paule_mandel(scatter: Callable[[float], float], freedom: float, scale: float) -> float:
     """The variance at which the weighted sum of squares equals its degrees of freedom."""
-    low, high = 1e-12 * (scale or 1.0), 1e6 * (scale or 1.0)
+    low, high = 1e-12 * float(scale or 1), 1e6 * float(scale or 1)
     if freedom <= 0 or scatter(low) <= freedom:
         return low
     if scatter(high) >= freedom:

@@ -39,12 +39,13 @@ def size_correction(grid: Grid, sums: np.ndarray) -> np.ndarray:
     prior = 0.1 * count.max()
     swelling = np.clip((count + prior) / np.maximum(total + prior, 1e-6) - 1, -0.5, 1)
     # The curl-free field with that divergence, on a box so large that its ends do not meet.
-    margins = np.where(grid.extent > 0, np.ceil(2 * REACH / grid.spacing), 0).astype(int)
+    reach = min(REACH, 9 * grid.voxel_size)
+    margins = np.where(grid.extent > 0, np.ceil(2 * reach / grid.spacing), 0).astype(int)
     shape = [fft.next_fast_len(int(size), real=True) for size in grid.shape + margins]
     cycles = [fft.fftfreq(shape[0]), fft.fftfreq(shape[1]), fft.rfftfreq(shape[2])]
     axes = zip(cycles, grid.spacing, strict=True)
     waves = np.ix_(*((2 * np.pi * c / size).astype(np.float32) for c, size in axes))
-    potential = fft.rfftn(swelling, shape) / (sum(wave**2 for wave in waves) + REACH**-2)
+    potential = fft.rfftn(swelling, shape) / (sum(wave**2 for wave in waves) + reach**-2)
     box = tuple(map(slice, grid.shape))
     return in_voxels(grid, np.stack([fft.irfftn(-1j * k * potential, shape)[box] for k in waves]))
 
