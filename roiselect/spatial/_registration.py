@@ -257,5 +257,5 @@ def match_subjects(
     rows, redundancies = linearise_subjects(level, reference, fold, means[:, 0], seed, limit)
     # Smooth noise has look-alikes of the template in it, and the mode overshoots the posterior
     # mean. A tighter prior makes up for that; the estimate of σ_S is unbiased under any prior.
-    caution = np.maximum(np.minimum(redundancies, limit) ** -0.18, 0.7)
+    caution = np.maximum(np.minimum(redundancies, limit) ** -0.22, 0.5)
     return *Quadratic(rows, level.cell_basis).solve(caution * std, means), redundancies
