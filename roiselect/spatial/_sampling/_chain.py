@@ -21,6 +21,8 @@ from roiselect.spatial._sampling._template import BackgroundTerms, PeakPrior
 
 SHAPE = 3.0  # of the inverse-gamma prior of σ²
 TRAJECTORIES = 3  # for each draw of the template
+SEARCH_EVERY = 4  # rounds, early in the warm-up
+REHEATING = np.geomspace(300, 1, 10)  # temperatures of the likelihood in a search
 WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up after which the metric is renewed
 
 
@@ -89,6 +91,8 @@ class Chain:
         for number, window in enumerate(windows, start=1):
             curvature: Any = 0
             for done in window:
+                if number < len(WINDOW_ENDS) and done % SEARCH_EVERY == 0:
+                    self._search()
                 self.advance(tuning=0.5 / (1 + done / 5) ** 0.5)
                 curvature += self.likelihood.curvature(self.state.weights)
             if len(window) and number < len(windows):
@@ -153,6 +157,23 @@ class Chain:
         along = [np.moveaxis(left, axis, 0) for axis in (1, 2, 3)]
         products = sum(np.sum(values[1:] * values[:-1]) for values in along)
         return float(products / max(self.geometry.n_axes * np.sum(left**2), 1e-30))
+
+    def _search(self) -> None:
+        """Let each subject anneal from the prior, and keep that field if it fits clearly better.
+
+        No local move frees a subject whose peak is matched to the wrong peak of the template.
+        """
+        state = self.state
+        if not (state.displacement_std and isinstance(self.mover, Hamiltonian)):
+            return
+        weights = self.rng.normal(0, state.displacement_std, state.weights.shape)
+        for heat in REHEATING:
+            std = state.displacement_std / heat**0.5  # so that the prior is not heated
+            fields = Fields(weights, std, self.likelihood, self.rng, heat)
+            self.mover.move(fields, self._metric, tuning=0.0)
+        chance = 3 * np.sqrt(self._metric.held.sum(axis=1) + 1)
+        better = fields.energies < self.likelihood.energies(state.weights) - chance
+        state.weights[better] = weights[better]
 
     def _precisions(self) -> np.ndarray:
         return self.posterior.observed / (self.state.between_variance + self.posterior.variances)
