@@ -79,7 +79,7 @@ def test_smooth_noise_is_not_taken_for_misregistration(n_active):
 
 def test_smoothness_follows_the_truth():
     chosen = [
-        fit(make_sphere(n_subjects=16, smoothness=w, random_state=0), smoothness="auto").smoothness_
+        fit(make_sphere(n_subjects=10, smoothness=w, random_state=0), smoothness="auto").smoothness_
         for w in (7, 28)
     ]
     assert chosen[0] <= 9

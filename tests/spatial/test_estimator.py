@@ -1,6 +1,7 @@
 """Invariances, bad input, and composition with scikit-learn."""
 
 import pickle
+from copy import deepcopy
 
 import joblib
 import nibabel as nib
@@ -36,7 +37,8 @@ def model():
 
 
 @parametrize_with_checks([SpatialUncertaintyTemplate()])
-def test_scikit_learn(estimator, check):
+def test_scikit_learn(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
     check(estimator)
 
 
@@ -83,12 +85,23 @@ def test_axis_order(model):
     np.testing.assert_array_equal(turned.template_, model.template_[columns])
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+class CopyingBackend(joblib.parallel.ThreadingBackend):
+    """Like a backend with processes, it hands each task a copy; but it starts at once."""
+
+    n_tasks = 0
+
+    def submit(self, task, callback=None):
+        CopyingBackend.n_tasks += 1
+        return super().submit(lambda: [f(*deepcopy(args)) for f, args, _ in task.items], callback)
+
+
+@pytest.mark.parametrize("backend", ["threading", CopyingBackend()])
 def test_jobs(model, backend):
     with joblib.parallel_config(backend=backend):
         parallel = fit(n_jobs=2)
     np.testing.assert_array_equal(parallel.displacements_, model.displacements_)
     np.testing.assert_array_equal(parallel.template_, model.template_)
+    assert backend == "threading" or CopyingBackend.n_tasks > 100
 
 
 def test_seen_subjects_keep_their_fields_and_new_ones_stand_alone(model):

@@ -88,9 +88,10 @@ def test_solver_and_traces_match_dense_algebra(rng, monkeypatch):
     covariance = np.linalg.inv(curvature + np.eye(len(curvature)) / std**2)
     expected = covariance @ design.T @ noise[0, 0].ravel()
     np.testing.assert_allclose(means[0, 0].ravel(), expected, atol=1e-3)
+    assert summaries[0, 4] == pytest.approx(expected @ design.T @ noise[0, 0].ravel() / 2, rel=1e-3)
     hat = covariance @ curvature
     traces = [np.trace(hat @ covariance), np.trace(hat), np.trace(hat @ hat)]
-    np.testing.assert_allclose(summaries[:, 1:].mean(axis=0), traces, rtol=0.1)
+    np.testing.assert_allclose(summaries[:, 1:4].mean(axis=0), traces, rtol=0.1)
     assert _posterior.estimate_std(summaries) == 0
 
 
