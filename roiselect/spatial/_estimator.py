@@ -50,8 +50,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     n_chains : int, default=3
         Number of chains of "mcmc".
     n_draws : int or "auto", default="auto"
-        Draws in each chain after a warm-up a quarter as long, or iterations of "saem". "auto" is
-        120 for large studies, and up to 250 for small ones.
+        Draws in each chain after a warm-up a fifth as long, or iterations of "saem". "auto" is
+        160 for large studies, and up to 250 for small ones.
     matching : {"magnitude", "signed"}, default="magnitude"
         What is lined up. Fields from magnitudes stay exactly the same when a subject's sign flips,
         so sign-flip tests of the aligned maps remain valid. Signed values also tell neighbouring

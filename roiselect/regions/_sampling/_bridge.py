@@ -34,20 +34,19 @@ def integrate_fields(
     start: tuple[np.ndarray, float, np.ndarray],
     regions: np.ndarray,
     random_state: Any,
-    n_draws: int = N_DRAWS,
     **parallel: Any,
 ) -> Bridged:
     """Estimate the Bayes factors of `regions`. `start` holds the arguments of a `Chain`."""
-    tasks = [(model, start, n_draws, seed) for seed in spawn_seeds(random_state, N_CHAINS)]
+    tasks = [(model, start, N_DRAWS, seed) for seed in spawn_seeds(random_state, N_CHAINS)]
     chains, free = zip(
         *parallel_map(_run_free, tasks, description="Chains", **parallel), strict=True
     )
     odds = np.array(free) + model.log_odds
     # +1 where being involved is the less probable hypothesis.
     signs = np.where(expit(odds).mean(axis=(0, 1)) < 0.5, 1, -1)
-    holds = [(chain, j, signs[j], n_draws) for j in regions for chain in chains]
+    holds = [(chain, j, signs[j], N_DRAWS) for j in regions for chain in chains]
     held = np.reshape(
-        parallel_map(_run_held, holds, description="Regions", **parallel), (-1, N_CHAINS, n_draws)
+        parallel_map(_run_held, holds, description="Regions", **parallel), (-1, N_CHAINS, N_DRAWS)
     )
     rows = []
     for j, own in zip(regions, held, strict=True):
@@ -60,7 +59,8 @@ def integrate_fields(
 
 def _run_free(model: Model, start: tuple, n_draws: int, seed: Any) -> tuple[Chain, np.ndarray]:
     # The most probable fields are too small, and σ_S would follow them down.
-    chain = Chain(model._replace(std_scale=None), *start, np.random.default_rng(seed))
+    (weights, std, between), rng = start, np.random.default_rng(seed)
+    chain = Chain(model._replace(std_scale=None), weights, std, between, rng)
     _draw(chain, n_draws, TUNING)
     chain.model = model
     _draw(chain, n_draws // 2, TUNING / 3)

@@ -7,7 +7,7 @@ import numpy as np
 from roiselect.spatial._sampling._likelihood import FieldLikelihood
 from roiselect.spatial._sampling._metric import Metric
 
-N_LEAPS = 8
+N_LEAPS = 12
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Fields:
 class Hamiltonian:
     """Hamiltonian Monte Carlo. Forces skip the rows far from any peak; the decision does not."""
 
-    ACCEPTANCE = 0.7
+    ACCEPTANCE = 0.65
 
     def __init__(self, n_subjects: int) -> None:
         self.log_steps = np.full(n_subjects, np.log(0.15))

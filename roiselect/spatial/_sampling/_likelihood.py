@@ -40,7 +40,8 @@ class Geometry:
 
     def to_bounds(self, values: np.ndarray) -> np.ndarray:
         """Put (..., n_voxels) in the bounding box, with 0 around the mask."""
-        return np.ascontiguousarray(self.grid.to_volume(values)[..., *self.bounds])
+        x, y, z = self.bounds
+        return np.ascontiguousarray(self.grid.to_volume(values)[..., x, y, z])
 
     def expand(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights as (..., 3, *basis.shape), with zeros for the flat axes."""

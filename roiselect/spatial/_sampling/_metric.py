@@ -38,13 +38,14 @@ def make_metric(geometry: Geometry, curvature: np.ndarray, std: float) -> Metric
     stiffness, own = np.linalg.eigh(blocks)
     rank = _rank(np.median(stiffness, axis=0), std)
     stiffness, own = stiffness[:, -rank:].clip(0, LARGEST / std**2), own[..., -rank:].swapaxes(1, 2)
-    held = 1 - 1 / (1 + std**2 * stiffness.astype(float))
+    # Halved, since an average over draws counts directions that no single draw holds at once.
+    held = 1 - 1 / (1 + std**2 * stiffness.astype(float) / 2)
     near = ndimage.maximum_filter(curvature[:, :3].any(axis=(1, 4)), size=(1, 3, 3))
     return Metric(shared, own.copy(), stiffness, held, near)
 
 
 def _rank(stiffness: np.ndarray, std: float) -> int:
-    return max(1, np.count_nonzero(stiffness * std**2 > WEAK))
+    return max(1, int(np.sum(stiffness * std**2 > WEAK)))
 
 
 def _gauss_newton(geometry: Geometry, curvature: np.ndarray) -> np.ndarray:

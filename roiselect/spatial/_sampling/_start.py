@@ -48,7 +48,9 @@ class Setup:
         precision = np.sum(observed / (self._between + known), axis=0)
         self.posterior = Posterior(
             geometry,
-            *map(geometry.to_bounds, (np.nan_to_num(effects), known, observed)),
+            effects=geometry.to_bounds(np.nan_to_num(effects)),
+            variances=geometry.to_bounds(known),
+            observed=geometry.to_bounds(observed),
             peak_prior=make_peak_prior(geometry, np.nan_to_num(template), precision),
             scale=1.0,
             std_scale=STD_SCALE * pilot.smoothness if std is None else None,
