@@ -5,6 +5,7 @@
 """
 
 import sys
+import warnings
 from itertools import product
 
 import numpy as np
@@ -71,6 +72,7 @@ def auto():
 
 
 def regions():
+    warnings.filterwarnings("ignore", message="Nothing is selected")
     for std in (3, 6):
         rows = []
         for seed, (width, noise, _) in enumerate(product((9, 12, 15), (1, 2, 3, 4), range(10))):

@@ -31,7 +31,8 @@ class FieldBasis:
 
     def __init__(self, grid: Grid, smoothness: float, dtype: type = np.float32) -> None:
         axes = zip(grid.positions(), grid.extent, strict=True)
-        self.kernels = [_axis_kernels(*axis, smoothness).astype(dtype) for axis in axes]
+        kernels = [_axis_kernels(*axis, smoothness) for axis in axes]
+        self.kernels: list[np.ndarray] = [kernel.astype(dtype) for kernel in kernels]
         self.shape = tuple(kernel.shape[1] for kernel in self.kernels)
         self._transposed = [np.ascontiguousarray(kernel.T) for kernel in self.kernels]
 

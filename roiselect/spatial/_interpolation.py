@@ -4,6 +4,8 @@ A *place* is a position in a grid's box, in voxels; one outside the box counts a
 All volumes are C-contiguous.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -16,7 +18,7 @@ compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy"
 
 
 @compiled
-def _locate_on_axis(position: float, size: int, stride: int) -> tuple:
+def _locate_on_axis(position: Any, size: int, stride: int) -> tuple:
     position = min(max(position, np.float32(0)), np.float32(size - 1))
     index = min(np.uint64(np.int32(position)), np.uint64(size - 1))
     step = np.uint64(stride) if index + _ONE < np.uint64(size) else _ZERO
