@@ -32,6 +32,8 @@ def records_warnings(fit: Fit) -> Fit:
             vars(self).update(earlier)
             raise
         self.warnings_ = record
+        # A report must state these, whatever `set_params` does later.
+        self._fit_parameters_ = self.get_params(deep=False)
         return result
 
     return cast(Fit, wrapper)

@@ -1,6 +1,7 @@
 """From a fitted estimator to its report."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
@@ -32,7 +33,7 @@ def make_report(estimator: Any, *, title: str | None = None) -> Report:
     Parameters
     ----------
     estimator : a fitted estimator of this package
-        The page states its parameters, so do not change them between the fit and the report.
+        The page states the parameters that it was fitted with.
     title : str, optional
         The page's heading.
 
@@ -40,6 +41,9 @@ def make_report(estimator: Any, *, title: str | None = None) -> Report:
     -------
     report : Report
     """
+    estimator = copy(estimator)
+    if hasattr(estimator, "_fit_parameters_"):
+        estimator.set_params(**estimator._fit_parameters_)
     page = describe_fit(estimator)
     if title is not None:
         page = page._replace(title=str(title))

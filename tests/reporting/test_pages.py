@@ -176,3 +176,12 @@ def test_report_needs_one_of_our_fitted_estimators():
         make_report(RandomThreshold())
     with pytest.raises(TypeError, match="of a pipeline, one step"):
         make_report(make_pipeline(RandomThreshold()))
+
+
+def test_a_report_states_the_settings_of_the_fit_not_later_ones():
+    values = np.random.default_rng(0).normal(size=500)
+    model = RandomThreshold(alpha=0.0321).fit(values).set_params(alpha=0.0456)
+    page = str(model.generate_report())
+    assert "0.0321" in page
+    assert "0.0456" not in page
+    assert model.alpha == 0.0456
