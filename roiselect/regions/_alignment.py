@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import clone
 
 from roiselect._caching import cache_key, remember
-from roiselect.inputs import Study, is_surface, volume_grid
+from roiselect.inputs import Study, is_surface, read_mask, volume_grid
 from roiselect.regions._landings import find_landings
 from roiselect.spatial import SpatialUncertaintyTemplate
 
@@ -26,7 +26,7 @@ def make_spatial_model(
         )
     if isinstance(setting, SpatialUncertaintyTemplate):
         model = clone(setting)
-        _refuse_own_inputs(model)
+        _check_own_inputs(model, masker)
     elif masker is None:
         raise ValueError(
             "spatial_uncertainty=True needs to know where the columns of X lie: give a mask. If "
@@ -36,7 +36,7 @@ def make_spatial_model(
         model = SpatialUncertaintyTemplate()
     defaults = SpatialUncertaintyTemplate().get_params()
     unset = {name: shared[name] for name in shared if getattr(model, name) == defaults[name]}
-    return model.set_params(**unset).set_params(mask=masker)
+    return model.set_params(**unset).set_params(mask=model.mask if masker is None else masker)
 
 
 def fit_spatial_model(model: Any, study: Study, memory: Any) -> Any:
@@ -64,9 +64,20 @@ def _landings(model: Any, displacements: np.ndarray) -> np.ndarray | None:
     return find_landings(displacements, *volume_grid(model.masker_, displacements.shape[1]))
 
 
-def _refuse_own_inputs(model: SpatialUncertaintyTemplate) -> None:
-    if model.mask is not None or model.first_level_contrast or model.variance_kind != "variance":
+def _check_own_inputs(model: SpatialUncertaintyTemplate, masker: Any) -> None:
+    if model.first_level_contrast is not None or model.variance_kind != "variance":
         raise ValueError(
-            "The template in spatial_uncertainty gets its data from the selector: set mask, "
+            "The template in spatial_uncertainty gets its data from the selector: set "
             "first_level_contrast and variance_kind on the selector, not on the template."
+        )
+    if model.mask is None or masker is None:
+        return
+    (own, own_affine), (used, affine) = (
+        volume_grid(read_mask(model.mask), 0),
+        volume_grid(masker, 0),
+    )
+    if not (np.array_equal(own, used) and np.allclose(own_affine, affine, atol=1e-3)):
+        raise ValueError(
+            "The template in spatial_uncertainty has a mask other than the voxels analysed. Set "
+            "the mask on the selector; the template needs none."
         )

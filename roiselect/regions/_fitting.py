@@ -61,7 +61,8 @@ class FittableRegionModel(RegionModel):
         design = read_design(self.contrast, y, design_matrix, study.subjects)
         labels = self.labels
         if self.atlas is None:
-            if study.masker is not None and not (isinstance(X, np.ndarray) and X.dtype.kind == "f"):
+            is_array = isinstance(X, np.ndarray) and X.dtype.kind in "fiu"
+            if study.masker is not None and not is_array:
                 raise ValueError(
                     "Images need an atlas. With atlas=None, X is an array with a column per region."
                 )

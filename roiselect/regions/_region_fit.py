@@ -40,7 +40,7 @@ def scale_prior(regions: list[Observations]) -> VariancePrior:
 def fit_region(region: Observations, prior: VariancePrior) -> RegionFit:
     """Fit both hypotheses. The effect is NaN if the subjects seen say nothing about it."""
     null, involved = fit_hypotheses(region, prior)
-    informative = involved.shrinkage.min() < 1
+    informative = region.design.shape[1] == 1 or involved.shrinkage.min() < 1
     return RegionFit(
         null.log_evidence,
         involved.log_evidence - null.log_evidence,

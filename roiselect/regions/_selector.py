@@ -13,13 +13,13 @@ from roiselect._parameters import warn
 from roiselect._resampling import check_alpha_is_reachable, draw_rearrangements, rank_subjects
 from roiselect.regions._analysis import Analysis
 from roiselect.regions._fitting import FittableRegionModel, Problem
-from roiselect.regions._penalty import calibrate
+from roiselect.regions._penalty import calibrate, insert_observed
 from roiselect.regions._sampling import check_problem
 from roiselect.regions._settings import check_model_settings, check_penalty_settings
 
 # Null draws cannot see signal that spills over a region's border; a small c guards against it.
 _LARGEST_C_WITH_BORDERS = 0.2
-_EXTREME_SIZE = 3  # a region's mean square over the prior's scale: six times the median region's
+_EXTREME_RATIO_PER_VOXEL = 1.5  # a regional mean over four times the spread around it
 
 
 class BayesianRegionSelector(FittableRegionModel):
@@ -229,14 +229,13 @@ class BayesianRegionSelector(FittableRegionModel):
         rng, ranking = check_random_state(self.random_state), rank_subjects(analysis.study.effects)
         draws = draw_rearrangements(rows[:, -1], rows[:, :-1], self.n_perm, rng, ranking)
         log_ratio, log_factor = analysis.null_ratios(estimates["between_variance"], draws)
-        # These draws are the study itself: give them the very values that select its regions.
-        same = draws.match_identity(rows)
-        log_ratio[same] = estimates["log_likelihood_ratio"]
-        log_factor[same] = estimates["log_bayes_factor"]
-        sizes = np.array([analysis.regions[index].mean_square for index in estimates.index])
-        extreme = (sizes > _EXTREME_SIZE * analysis.prior.scale) | (prior > 0.5)
+        null = np.array([log_ratio, log_factor + logit(prior)])
+        observed = estimates["log_likelihood_ratio"], estimates["log_bayes_factor"] + logit(prior)
+        log_ratio, log_odds = insert_observed(null, np.array(observed), draws.match_identity(rows))
+        n_voxels = self.regions_["n_voxels"].to_numpy()[testable]
+        extreme = (log_ratio.max(axis=0) > _EXTREME_RATIO_PER_VOXEL * n_voxels) | (prior > 0.5)
         p_values = np.full(len(testable), np.nan)
-        c, p_values[testable] = calibrate(log_ratio, log_factor + logit(prior), extreme, self.alpha)
+        c, p_values[testable] = calibrate(log_ratio, log_odds, extreme, self.alpha)
         return c, p_values
 
     def _set_calibrated(self, c: float, p_values: np.ndarray) -> None:
@@ -245,13 +244,13 @@ class BayesianRegionSelector(FittableRegionModel):
             largest = np.inf if self.atlas is None else _LARGEST_C_WITH_BORDERS
         self._set_penalty(min(c, largest))
         self.regions_["p_fwe"] = p_values
-        # Only a region that is probable even at c=0 can get here.
+        # Only a region whose odds are about even, or better, at c=0 can get here.
         unsupported = self.get_support() & (p_values > self.alpha)
         favoured = self.prior_probability_.to_numpy() > 0.5
         self.regions_.loc[unsupported & ~favoured, "selected"] = False
         for where, message in [
-            (favoured, "Selected by their prior probability even at c=0, with no error control"),
-            (~favoured, "Probable even at c=0, but not selected, since null draws are as extreme"),
+            (favoured, "Selected by their prior probability, with no error control"),
+            (~favoured, "Above a probability of 0.5, but not selected, since p_fwe exceeds alpha"),
         ]:
             if (unsupported & where).any():
                 warn(f"{message}: {', '.join(self.regions_['name'][unsupported & where])}.")

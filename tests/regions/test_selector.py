@@ -113,10 +113,30 @@ def test_huge_noise_in_one_region_is_not_taken_for_an_effect(blocks):
     study = blocks([0] * 5, n_subjects=7, side=3, smoothing=0)
     offsets = 30 * np.array([[1, 1, 1, 1, 1, 1, -1]]).T  # a sign test gives p = 0.125
     study.effects[:, study.columns == 20] += offsets
-    with pytest.warns(UserWarning, match="Probable even at c=0.*: 20"):
+    with pytest.warns(UserWarning, match="but not selected.*: 20"):
         selector = fit(study)
     assert selected(selector) == []
     assert selector.regions_.p_fwe[20] > 0.05
+
+
+@pytest.mark.parametrize(("n_covering", "smallest_p"), [(1, 1), (3, 1 / 4)])
+def test_a_region_that_few_subjects_cover_cannot_be_significant(blocks, n_covering, smallest_p):
+    study = blocks([0, 2], n_subjects=8)
+    study.effects[n_covering:, study.columns == 20] = np.nan
+    table = fit(study, max_c=1).regions_
+    assert not table.selected.any()
+    assert table.p_fwe[20] >= smallest_p
+
+
+@pytest.mark.filterwarnings("ignore:Above a probability")
+@pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
+@pytest.mark.parametrize("spoilt", ["effects", "variances"])
+def test_a_region_of_useless_values_hides_no_other(study, spoilt, size):
+    if spoilt == "effects":
+        study.effects[0, 300] = size
+    else:
+        study.variances[:, study.columns == 20] *= size
+    assert selected(fit(study, n_perm=200)) == study.active
 
 
 def test_columns_as_regions():
@@ -177,6 +197,18 @@ def test_displacements_are_used_and_no_sign_changes_them():
     np.testing.assert_array_equal(
         flipped.spatial_model_.displacements_, selector.spatial_model_.displacements_
     )
+
+
+def test_a_template_may_repeat_the_mask_or_supply_it_but_not_differ(study):
+    disc = make_disc(n_subjects=10, displacement_std=6, random_state=0)
+    template = SpatialUncertaintyTemplate(mask=disc.mask, displacement_std=5)
+    ids = np.asarray(disc.atlas.dataobj).ravel()
+    both = BayesianRegionSelector(ids, mask=disc.mask, c=0.1, spatial_uncertainty=template)
+    inner = clone(both).set_params(mask=None)
+    pd.testing.assert_frame_equal(both.fit(disc.effects).regions_, inner.fit(disc.effects).regions_)
+    assert both.spatial_model_.displacement_std_ == 5
+    with pytest.raises(ValueError, match="mask other than"):
+        both.set_params(spatial_uncertainty__mask=study.mask).fit(disc.effects)
 
 
 def test_a_pickle_holds_no_private_class_and_a_refit_forgets():
