@@ -1,6 +1,9 @@
 """Effective samples per CPU second of the displacements near the two spheres, by proposal.
 
 Both chains go on from the same warmed-up state, so the random walk is spared its long warm-up.
+A chain that has not yet crossed the posterior takes the part that it has seen for the whole, and
+the usual effective size flatters it. So both are also held against one variance, the larger of
+the two for each displacement.
 """
 
 import time
@@ -30,18 +33,30 @@ def prepare(study):
     return setup, np.flatnonzero(layout.to_grid(study.template) > 0.5)[::60]
 
 
-def measure(name, chain, voxels, n_draws):
+def run(chain, voxels, n_draws):
+    """Return the draws (n_draws, n_displacements) and the CPU seconds that they took."""
     seconds, draws = 0.0, []
     for _ in range(n_draws):
         start = time.process_time()
         chain.advance()
         seconds += time.process_time() - start
         draws.append([chain.geometry.places(own)[voxels] for own in chain.state.weights])
-    size = np.median([effective_size(one[None]) for one in np.reshape(draws, (n_draws, -1)).T])
-    print(
-        f"{name}: {n_draws} draws in {seconds:.0f} s, median effective size {size:.1f}", flush=True
-    )
-    return size / seconds
+    return np.reshape(draws, (n_draws, -1)), seconds
+
+
+def size_given_variances(draws, variances):
+    """The effective size from the mean autocorrelation, continued geometrically past the last lag.
+
+    That of a reversible chain falls no faster, so the size errs on the high side.
+    """
+    total = 0.0
+    for lag in range(1, len(draws) // 2):
+        correlation = 1 - np.mean((draws[lag:] - draws[:-lag]) ** 2 / variances) / 2
+        total += correlation
+        if correlation < 0.05:
+            break
+    rate = max(correlation, 0) ** (1 / lag)
+    return len(draws) / (1 + 2 * (total + correlation * rate / (1 - rate)))
 
 
 if __name__ == "__main__":
@@ -49,7 +64,18 @@ if __name__ == "__main__":
     hamiltonian = start_chain(setup, "hamiltonian", 160, seed=0)
     walk = Chain(setup.posterior, deepcopy(hamiltonian.state), "random_walk", hamiltonian.rng)
     walk.set_metric(walk.likelihood.curvature(walk.state.weights))
-    for done in range(20):
+    for done in range(15):
         walk.advance(tuning=0.5 / (1 + done / 5) ** 0.5)
-    ratio = measure("Hamiltonian", hamiltonian, voxels, 150) / measure("Walk", walk, voxels, 150)
-    print(f"The Hamiltonian proposal gives {ratio:.0f} times the effective samples per second.")
+    runs = {"hamiltonian": run(hamiltonian, voxels, 200), "random_walk": run(walk, voxels, 70)}
+    variances = np.max([draws.var(axis=0) for draws, _ in runs.values()], axis=0)
+    rates = []
+    for name, (draws, seconds) in runs.items():
+        usual = np.median([effective_size(one[None]) for one in draws.T])
+        size = size_given_variances(draws, variances)
+        rates.append(np.array([size, usual]) / seconds)
+        print(
+            f"{name}: {len(draws)} draws in {seconds:.0f} s, worth {size:.1f} (usual: {usual:.1f})"
+        )
+    print(
+        "Ratio of effective samples per second: {:.0f} (usual: {:.0f})".format(*rates[0] / rates[1])
+    )

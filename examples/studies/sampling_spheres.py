@@ -57,5 +57,4 @@ if __name__ == "__main__":
         covered = [report(k, with_own_fields(k), n_chains=2, n_draws=60) for k in range(10)]
         print(f"The interval holds {TRUE_STD:g} mm in {sum(covered)} of {len(covered)} data sets.")
     else:
-        for seed in range(2):
-            report(seed, make_two_spheres(random_state=seed))
+        report(0, make_two_spheres(random_state=0))

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage, stats
+from scipy import ndimage
 
-from roiselect._markov import mean_error
 from roiselect.spatial._grid import make_layout
 from roiselect.spatial._sampling import _chain, _fields
 from roiselect.spatial._sampling._chain import Chain, Posterior, State
 from roiselect.spatial._sampling._likelihood import FieldLikelihood, Geometry
-from roiselect.spatial._sampling._template import PeakPrior
+from roiselect.spatial._sampling._template import VAGUE, PeakPrior
 
 
 def make_geometry(shape, smoothness):
@@ -70,43 +69,53 @@ def test_projection_recovers_a_field():
     assert np.abs(geometry.places(geometry.project(places)) - places).mean() < 0.01
 
 
-def geweke_scores(proposal, n_rounds, seed=0):
-    """Alternate new data and one round of the sampler: the state must keep its prior."""
+def geweke_scores(proposal, n_replicates, seed=0):
+    """Geweke's test: started at the truth behind its data, a chain stays a draw from the prior."""
     rng = np.random.default_rng(seed)
     grid, geometry = make_geometry((4, 3, 1), 5.0)
-    n_subjects, n_voxels, std_scale = 3, grid.mask.sum(), 2.0
-    support = geometry.grid.mask
-    prior = PeakPrior(support, rng.normal(0, 2, n_voxels), np.full(n_voxels, 0.5))
-    known = geometry.to_bounds(rng.chisquare(1, (n_subjects, n_voxels)))
-    observed = geometry.to_bounds(rng.random((n_subjects, n_voxels)) < 0.9)
-    weights = rng.normal(0, 1.5, (n_subjects, geometry.n_weights))
-    state = State(weights, geometry.grid.to_volume(prior.mean), np.zeros(n_voxels), 1.5, 1, 0, 0.5)
+    n_voxels, std_scale = grid.mask.sum(), 2.0
+    prior = PeakPrior(geometry.grid.mask, rng.normal(0, 2, n_voxels), np.full(n_voxels, 0.5))
+    known = geometry.to_bounds(rng.chisquare(1, (3, n_voxels)))
+    observed = geometry.to_bounds(rng.random((3, n_voxels)) < 0.9)
+
+    def draw_state():
+        std, spread = np.abs(rng.normal(0, [std_scale, 1]))
+        mean, between = rng.normal(0, VAGUE**0.5), 2 / rng.gamma(3)
+        weights = rng.normal(0, std, (3, geometry.n_weights))
+        peaks = geometry.grid.to_volume(rng.normal(prior.mean, prior.variance**0.5))
+        background = rng.normal(mean, spread, n_voxels)
+        return State(weights, peaks, background, std, between, mean, spread**2)
+
+    def moments(state):
+        warped = warp(grid, geometry, state.peaks, state.weights)
+        return warped + geometry.to_bounds(state.background), (
+            state.between_variance + known
+        ) ** 0.5
+
+    def summarise(state, effects):
+        expected, noise = moments(state)
+        normals = [
+            ((effects - expected) / noise)[observed],
+            state.weights / state.displacement_std,
+            (state.peaks[prior.support] - prior.mean) / prior.variance**0.5,
+            (state.background - state.background_mean) / state.background_variance**0.5,
+        ]
+        scales = state.displacement_std, state.background_variance, state.between_variance
+        return np.log([*(np.mean(z**2) for z in normals), *scales])
+
     posterior = Posterior(geometry, 0 * known, known, observed, prior, 1.0, std_scale)
-    chain = Chain(posterior, state, proposal, rng)
-    chain.set_metric(chain.likelihood.curvature(weights))
+    chain, changes = Chain(posterior, draw_state(), proposal, rng), []
+    chain.set_metric(chain.likelihood.curvature(chain.state.weights))
     chain.rescaling.log_step = np.log(0.3)
-
-    def expected():
-        return warp(grid, geometry, state.peaks, weights) + geometry.to_bounds(state.background)
-
-    rows = []
-    for _ in range(n_rounds):
-        effects = observed * rng.normal(expected(), np.sqrt(state.between_variance + known))
+    for _ in range(n_replicates):
+        chain.state = draw_state()
+        effects = observed * rng.normal(*moments(chain.state))
+        before = summarise(chain.state, effects)
         chain.posterior = posterior._replace(effects=effects)
         chain.refresh()
         chain.advance()
-        normals = [
-            ((effects - expected()) / np.sqrt(state.between_variance + known))[observed],
-            weights / state.displacement_std,
-            (state.peaks[support] - prior.mean) / prior.variance**0.5,
-            (state.background - state.background_mean) / state.background_variance**0.5,
-        ]
-        scales = state.displacement_std / std_scale, state.background_variance**0.5
-        rows.append([*(np.mean(z**2) - 1 for z in normals), *scales, state.between_variance])
-    rows = np.array(rows)
-    rows[:, 4:6] = stats.halfnorm.cdf(rows[:, 4:6]) - 0.5
-    rows[:, 6] = stats.invgamma.cdf(rows[:, 6], 3, scale=2) - 0.5
-    return np.array([column.mean() / mean_error(column[None]) for column in rows.T])
+        changes.append(summarise(chain.state, effects) - before)
+    return np.mean(changes, axis=0) / np.std(changes, axis=0) * n_replicates**0.5
 
 
 @pytest.fixture
@@ -117,10 +126,21 @@ def short_rounds(monkeypatch):
 
 @pytest.mark.parametrize("proposal", ["hamiltonian", "random_walk"])
 def test_moves_keep_the_joint_distribution(proposal, short_rounds):
-    assert np.abs(geweke_scores(proposal, 1000)).max() < 4
+    assert np.abs(geweke_scores(proposal, 700)).max() < 4
 
 
 def test_geweke_notices_a_missing_metropolis_term(monkeypatch, short_rounds):
     decide = _fields.Fields.decide
-    monkeypatch.setattr(_fields.Fields, "decide", lambda self, new, extra: decide(self, new))
-    assert np.abs(geweke_scores("hamiltonian", 700)).max() > 4
+
+    def without_prior(fields, proposed, extra):
+        prior = np.sum(proposed**2 - fields.weights**2, axis=1) / (2 * fields.std**2)
+        return decide(fields, proposed, extra - prior)
+
+    monkeypatch.setattr(_fields.Fields, "decide", without_prior)
+    assert np.abs(geweke_scores("hamiltonian", 300)).max() > 4
+
+
+def test_geweke_notices_a_wrong_conditional(monkeypatch, short_rounds):
+    draw = _chain.draw_std
+    monkeypatch.setattr(_chain, "draw_std", lambda std, count, *rest: draw(std, count - 4, *rest))
+    assert np.abs(geweke_scores("random_walk", 300)).max() > 4

@@ -21,7 +21,7 @@ from roiselect.spatial._sampling._template import BackgroundTerms, PeakPrior
 
 SHAPE = 3.0  # of the inverse-gamma prior of σ²
 TRAJECTORIES = 3  # for each draw of the template
-SEARCH_EVERY = 4  # rounds, early in the warm-up
+SEARCH_EVERY = 2  # rounds, early in the warm-up
 REHEATING = np.geomspace(300, 1, 10)  # temperatures of the likelihood in a search
 WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up after which the metric is renewed
 
@@ -81,17 +81,12 @@ class Chain:
 
     def warm_up(self, n_rounds: int) -> None:
         """Run while tuning the proposals, which stay fixed afterwards."""
-        state = self.state
-        self.set_metric(self.likelihood.curvature(state.weights))
-        if state.displacement_std:
-            # Most probable fields are 0 where the data say nothing, which would drag σ_S down.
-            noise = self.rng.normal(0, state.displacement_std, state.weights.shape)
-            state.weights += self._metric.scale(noise - state.weights, 1 - self._metric.held)
+        self.set_metric(self.likelihood.curvature(self.state.weights))
         windows = np.split(np.arange(n_rounds), [int(end * n_rounds) for end in WINDOW_ENDS])
         for number, window in enumerate(windows, start=1):
             curvature: Any = 0
             for done in window:
-                if number < len(WINDOW_ENDS) and done % SEARCH_EVERY == 0:
+                if number < len(WINDOW_ENDS) and (done + 1) % SEARCH_EVERY == 0:
                     self._search()
                 self.advance(tuning=0.5 / (1 + done / 5) ** 0.5)
                 curvature += self.likelihood.curvature(self.state.weights)
@@ -159,7 +154,7 @@ class Chain:
         return float(products / max(self.geometry.n_axes * np.sum(left**2), 1e-30))
 
     def _search(self) -> None:
-        """Let each subject anneal from the prior, and keep that field if it fits clearly better.
+        """Let each subject anneal from the prior, and keep that field if it is more probable.
 
         No local move frees a subject whose peak is matched to the wrong peak of the template.
         """
@@ -171,9 +166,9 @@ class Chain:
             std = state.displacement_std / heat**0.5  # so that the prior is not heated
             fields = Fields(weights, std, self.likelihood, self.rng, heat)
             self.mover.move(fields, self._metric, tuning=0.0)
-        chance = 3 * np.sqrt(self._metric.held.sum(axis=1) + 1)
-        better = fields.energies < self.likelihood.energies(state.weights) - chance
-        state.weights[better] = weights[better]
+        gains = self.likelihood.energies(state.weights) - fields.energies
+        gains += np.sum(state.weights**2 - weights**2, axis=1) / (2 * state.displacement_std**2)
+        state.weights[gains > 0] = weights[gains > 0]
 
     def _precisions(self) -> np.ndarray:
         return self.posterior.observed / (self.state.between_variance + self.posterior.variances)
