@@ -8,7 +8,7 @@ from nilearn.mass_univariate import permuted_ols
 from threadpoolctl import threadpool_limits
 
 from roiselect import BayesianRegionSelector, SpatialUncertaintyTemplate
-from roiselect.simulation import make_disc, make_phantom
+from roiselect.simulation import make_phantom, make_sphere
 
 
 def seconds(function, *args, **kwargs):
@@ -22,7 +22,7 @@ def best_of_two(estimator, n_jobs):
     return min(seconds(fit, study.effects, variances=study.variances) for _ in range(2))
 
 
-small = make_disc(random_state=0)  # compiles the kernels
+small = make_sphere(n_subjects=10, random_state=0)  # compiles the kernels
 BayesianRegionSelector(small.atlas, mask=small.mask).fit(small.effects, variances=small.variances)
 
 study = make_phantom(random_state=0)
