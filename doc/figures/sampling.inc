@@ -40,3 +40,17 @@ Proposal    Draws Seconds Effective size, by variance Usual estimate
 Hamiltonian 200   72      17.9                        22.1
 Random walk 70    100     0.4                         5.8
 =========== ===== ======= =========================== ==============
+
+**The 95% interval of** :math:`\sigma_S` **runs high.** With fields drawn from the sampler's own
+prior, it holds the true 6 mm in one of the first four two-sphere data sets (two chains of 60
+draws). "Covered" is the share of the spheres' voxels whose true value is within 1.96
+``template_std_``. ``python examples/studies/sampling_spheres.py coverage``
+
+======== ============ ===== ========================= ================ =======
+Data set Interval     R-hat Template's squared error  That of ``map``  Covered
+======== ============ ===== ========================= ================ =======
+0        6.48 to 6.93 1.06  0.028                     0.036            78%
+1        5.88 to 6.27 1.01  0.021                     0.029            84%
+2        6.02 to 6.44 1.00  0.019                     0.028            85%
+3        6.47 to 6.92 1.02  0.026                     0.033            82%
+======== ============ ===== ========================= ================ =======
