@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.model_selection import GridSearchCV
 
 from roiselect import BayesianRegionSelector
-from roiselect.simulation import make_disc, make_phantom
+from roiselect.simulation import make_sphere, make_phantom
 
-small = make_disc(random_state=0)
+small = make_sphere(random_state=0)
 BayesianRegionSelector(small.atlas, mask=small.mask).fit(small.effects)  # compiles the kernels
 
 study = make_phantom(random_state=0)
