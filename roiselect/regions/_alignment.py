@@ -61,7 +61,8 @@ def new_landings(model: Any, study: Study) -> np.ndarray | None:
 def _landings(model: Any, displacements: np.ndarray) -> np.ndarray | None:
     if not displacements.any():
         return None
-    return find_landings(displacements, *volume_grid(model.masker_, displacements.shape[1]))
+    mask, affine = volume_grid(model.masker_, displacements.shape[1])
+    return find_landings(displacements, mask, affine, model.n_jobs)
 
 
 def _check_own_inputs(model: SpatialUncertaintyTemplate, masker: Any) -> None:

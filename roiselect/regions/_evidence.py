@@ -75,10 +75,11 @@ def _integrate(tabulate: Tabulate, box: np.ndarray) -> tuple[float, np.ndarray, 
     """
     n_nodes = _FIRST_NODES
     for attempt in range(3 * _MOST_ZOOMS):
-        axes = np.linspace(box[:, 0], box[:, 1], n_nodes, axis=1)
+        axes = box[:, :1] + (box[:, 1:] - box[:, :1]) * (np.arange(n_nodes) / (n_nodes - 1))
         surfaces = tabulate(*axes)
         peak = surfaces.log_integrand.max()
         matters = surfaces.log_integrand >= peak - _NEGLIGIBLE
+        box = axes[:, [0, -1]]
         fitted = np.array(
             [_fit_range(axes[a], matters.any(axis=1 - a), attempt < _MOST_ZOOMS) for a in (0, 1)]
         )

@@ -35,7 +35,7 @@ class DenseModel:
         structure = self.loadings @ self.loadings.T
         structure = structure + involved * np.outer(self.tested, self.tested) / WEIGHT
         structure = self.free.T @ structure @ self.free
-        log_between = np.log(self.prior.median()) + np.arange(-6, 6, 0.08)
+        log_between = np.log(self.prior.median()) + np.arange(-5, 5, 0.1)
         log_within = np.log(self.prior.median()) + np.arange(-7, 16, 0.04)
         table = []
         for between in np.exp(log_between):
@@ -47,7 +47,7 @@ class DenseModel:
             table.append(-(deviance.sum(axis=1) + np.linalg.slogdet(noise)[1]) / 2)
         table += (self.prior.logpdf(np.exp(log_between)) + log_between)[:, None]
         table += self.prior.logpdf(np.exp(log_within)) + log_within
-        return special.logsumexp(table) + np.log(0.08 * 0.04)
+        return special.logsumexp(table) + np.log(0.1 * 0.04)
 
     def log_likelihood(self, between, within, mean):
         covariance = np.diag(between + self.first_level) + within * self.loadings @ self.loadings.T

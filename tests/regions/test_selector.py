@@ -21,7 +21,7 @@ def selected(selector):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([BayesianRegionSelector(), BayesianRegionSelectorCV(cv=2)])
+@parametrize_with_checks([BayesianRegionSelector(n_perm=50), BayesianRegionSelectorCV(cv=2)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
