@@ -17,51 +17,51 @@ of what Python and NumPy allocate during the fit.
      - MB, 400
      - Ratio
    * - Reading alone
-     - 0.22
-     - 1.75
-     - 8.0
+     - 0.24
+     - 1.91
+     - 8.1
      - 10
      - 95
      - 9.3
    * - ``BayesianRegionSelector``
-     - 2.09
-     - 13.35
-     - 6.4
-     - 55
-     - 355
-     - 6.4
+     - 3.25
+     - 21.41
+     - 6.6
+     - 42
+     - 341
+     - 8.2
    * - The same without displacements
-     - 1.08
-     - 4.08
-     - 3.8
+     - 1.22
+     - 4.71
+     - 3.9
      - 21
      - 159
      - 7.7
    * - ``SpatialUncertaintyTemplate``
-     - 1.71
-     - 12.13
-     - 7.1
-     - 49
-     - 299
-     - 6.1
+     - 1.65
+     - 14.86
+     - 9.0
+     - 36
+     - 285
+     - 8.0
    * - ``MixedEffectsGroupModel``
-     - 0.28
-     - 2.11
-     - 7.6
+     - 0.29
+     - 1.87
+     - 6.5
      - 11
      - 95
      - 8.9
    * - ``RandomThreshold``
      - 0.29
-     - 4.46
-     - 15.2
+     - 3.63
+     - 12.4
      - 46
      - 454
      - 9.9
    * - ``GammaGaussianThreshold``
-     - 0.29
-     - 3.47
-     - 12.1
+     - 0.27
+     - 3.21
+     - 11.7
      - 56
      - 561
      - 10.0
