@@ -3,6 +3,15 @@ from pathlib import Path
 
 import pytest
 
+from roiselect._parallel import one_blas_thread
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_competing_threads():
+    # With a test process on each core, BLAS threads make small dense algebra many times slower.
+    with one_blas_thread():
+        yield
+
 
 @pytest.fixture(scope="session")
 def real_data():

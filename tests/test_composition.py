@@ -32,7 +32,9 @@ def routing(request):
 
 
 def test_selector_after_a_masker(disc, routing):
-    selector = BayesianRegionSelector(disc.atlas, mask=disc.mask, spatial_uncertainty=False)
+    selector = BayesianRegionSelector(
+        disc.atlas, mask=disc.mask, max_c=1, spatial_uncertainty=False
+    )
     pipeline = make_pipeline(clone(disc.masker), clone(selector))
     name = "variances" if routing else "bayesianregionselector__variances"
     pipeline.fit(disc.images, **{name: disc.variances})

@@ -84,7 +84,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     draws_, diagnostics_ : DataFrame
         With "mcmc": the draws of ``displacement_std`` and ``between_subject_std`` by chain, and
         for each its ``mean``, ``std``, 95% interval (``low``, ``high``), ``r_hat`` and
-        ``effective_size``.
+        ``effective_size``. The interval of σ_S is not calibrated: it often lies above the truth.
     unaligned_template_ : ndarray of shape (n_voxels,)
         The same without displacements; as an image, ``unaligned_template_img_``.
     displacements_ : float32 ndarray of shape (n_subjects, n_voxels, 3)

@@ -108,7 +108,7 @@ def test_selector_claims_only_the_control_that_it_has():
     adjusted = methods(np.arange(12.0) ** 2, np.tile([0, 1], 6), contrast="y", n_perm=99)
     assert "99 random permutations" in adjusted
     assert "approximately" in adjusted
-    with pytest.warns(UserWarning, match="c=0"):
+    with pytest.warns(UserWarning, match="no error control"):
         assert "even at c = 0: b." in methods(prior_probability={"b": 1 - 1e-9})
 
 
