@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.model_selection import GridSearchCV
 
 from roiselect import BayesianRegionSelector
-from roiselect.simulation import make_sphere, make_phantom
+from roiselect.simulation import make_phantom, make_sphere
 
 small = make_sphere(random_state=0)
 BayesianRegionSelector(small.atlas, mask=small.mask).fit(small.effects)  # compiles the kernels
