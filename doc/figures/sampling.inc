@@ -41,6 +41,11 @@ Hamiltonian 200   72      17.9                        22.1
 Random walk 70    100     0.4                         5.8
 =========== ===== ======= =========================== ==============
 
+**The default sampler on the thesis's two spheres** takes 243 s. The R-hat of :math:`\sigma_S` is
+1.054, just enough for a warning, and its effective size 53; its interval is 5.96 to 6.46 mm, for a
+true 6. The template's squared error is 0.023, against 0.032 with ``method="map"``.
+``python examples/studies/sampling_spheres.py``
+
 **The 95% interval of** :math:`\sigma_S` **runs high.** With fields drawn from the sampler's own
 prior, it holds the true 6 mm in one of the first four two-sphere data sets (two chains of 60
 draws). "Covered" is the share of the spheres' voxels whose true value is within 1.96
