@@ -42,7 +42,7 @@ All 200                             12
 - A difference of 1.5 between-subject standard deviations, planted in the left insula (3 mm), is
   found in 7 of 10 draws; one draw also selects another region.
 - In ``reappraisal``, success goes with one region, the right superior frontal gyrus, at
-  ``p_fwe`` = 0.032. Its slope is 0.97, with an interval of -0.16 to 2.11: weak evidence.
+  ``p_fwe`` = 0.027. Its slope is 1.02, with an interval of -0.08 to 2.11: weak evidence.
 
 **Choosing the penalty.** Ten phantoms of 60 regions, 6 of them active, with noise smoothed to
 12 mm. ``python examples/studies/regions_penalty.py``
