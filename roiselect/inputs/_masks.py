@@ -100,6 +100,16 @@ def select(mask: Any, data_space: Space | None) -> Selection:
     return Selection(target, inside, smoothing_of(masker), resamples)
 
 
+def check_width(array: np.ndarray, selection: Selection) -> None:
+    """Refuse an array that has not one column for each selected voxel."""
+    assert selection.inside is not None
+    if array.shape[1] != (n_voxels := np.count_nonzero(selection.inside)):
+        raise ValueError(
+            f"X has {array.shape[1]} columns, but the mask has {n_voxels} voxels. "
+            "Give the mask that the array was extracted with."
+        )
+
+
 def smoothing_of(masker: Any) -> float | None:
     """Give the width with which a masker smooths, or None."""
     fwhm = getattr(masker, "smoothing_fwhm", None)

@@ -15,7 +15,7 @@ from sklearn.utils import check_array
 
 from roiselect.inputs._extraction import check_spaces, commonest_space
 from roiselect.inputs._images import Map, is_image, is_path, open_map, open_maps
-from roiselect.inputs._masks import Selection, select
+from roiselect.inputs._masks import Selection, check_width, select
 from roiselect.inputs._memory import check_memory
 
 
@@ -97,12 +97,7 @@ def _select_columns(rows: np.ndarray, mask: Any) -> Selection | None:
     if mask is None:
         return None
     selection = select(mask, None)
-    n_voxels = np.count_nonzero(selection.inside)  # type: ignore[arg-type]
-    if rows.shape[1] != n_voxels:
-        raise ValueError(
-            f"X has {rows.shape[1]} values per map, but the mask has {n_voxels} voxels. "
-            "Give the mask that the array was extracted with."
-        )
+    check_width(rows, selection)
     return Selection(selection.space, selection.inside)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from roiselect._parameters import check_choice, warn
 from roiselect.inputs._extraction import check_spaces, commonest_space, extract
-from roiselect.inputs._masks import Selection, select, smoothing_of
+from roiselect.inputs._masks import Selection, check_width, select, smoothing_of
 from roiselect.inputs._missing import (
     VARIANCE_KINDS,
     convert_variances,
@@ -163,12 +163,7 @@ def _study_of_array(sources: Sources, mask: Any) -> Study:
         return Study(sources.effects, sources.variances, None, sources.subjects)
     selection = select(mask, None)
     masker = selection.masker()
-    n_voxels = masker.n_elements_
-    if sources.effects.shape[1] != n_voxels:
-        raise ValueError(
-            f"X has {sources.effects.shape[1]} columns, but the mask has {n_voxels} voxels. "
-            "Give the mask that the array was extracted with."
-        )
+    check_width(sources.effects, selection)
     if selection.smoothing_fwhm:
         warn("X is an array, so it is taken as the masker's output and is not smoothed again.")
     return Study(sources.effects, sources.variances, masker, sources.subjects)
