@@ -24,8 +24,8 @@ def sum_jacobians(grid: Grid, basis: FieldBasis, weights: np.ndarray) -> np.ndar
     sums = np.zeros((2, *grid.shape), dtype=np.float32)
     for subject in weights:
         field = basis.forward(subject)
-        jacobians = _jacobians(in_voxels(grid, field), grid.flat).mean(axis=0)
-        splat(sums, displace(grid, field), np.stack([jacobians, np.ones_like(jacobians)]))
+        changes = jacobians(in_voxels(grid, field), grid.flat).mean(axis=0)
+        splat(sums, displace(grid, field), np.stack([changes, np.ones_like(changes)]))
     return sums
 
 
@@ -58,7 +58,7 @@ def final_places(
     for attempt in range(200):
         shifts = in_voxels(grid, basis.forward(weights))
         _compose(shifts, correction, around, np.float32(0.97**attempt))
-        lack = 2 * MIN_JACOBIAN - _jacobians(shifts, grid.flat).min(axis=0)
+        lack = 2 * MIN_JACOBIAN - jacobians(shifts, grid.flat).min(axis=0)
         if lack.max() < MIN_JACOBIAN:
             return np.add(grid.to_voxels(shifts).T, grid.voxels, dtype=np.float32, order="C")
         blame = basis.diagonal(grid.to_volume(np.maximum(lack, 0)))
@@ -89,11 +89,11 @@ def _compose(shifts: np.ndarray, then: np.ndarray, where: np.ndarray, share: flo
 
 
 @compiled
-def _jacobians(shifts: np.ndarray, flat: np.ndarray) -> np.ndarray:
+def jacobians(shifts: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """Determinants by forward and by backward differences, of shape (2, n_voxels)."""
     _, size_x, size_y, size_z = shifts.shape
     u = shifts.reshape(3, -1)
-    jacobians = np.empty((2, len(flat)), dtype=np.float32)
+    determinants = np.empty((2, len(flat)), dtype=np.float32)
     for side in range(2):
         way = 1 - 2 * side
         sign = np.float32(way)
@@ -107,8 +107,8 @@ def _jacobians(shifts: np.ndarray, flat: np.ndarray) -> np.ndarray:
             d, e, f = u[1, x] - u[1, at], u[1, y] - u[1, at] + sign, u[1, z] - u[1, at]
             g, h, i = u[2, x] - u[2, at], u[2, y] - u[2, at], u[2, z] - u[2, at] + sign
             volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-            jacobians[side, v] = sign * volume
-    return jacobians
+            determinants[side, v] = sign * volume
+    return determinants
 
 
 def extend(grid: Grid, values: np.ndarray) -> np.ndarray:

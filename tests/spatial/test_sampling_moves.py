@@ -6,9 +6,10 @@ from scipy import ndimage
 
 from roiselect.spatial._grid import make_layout
 from roiselect.spatial._sampling import _chain, _fields
+from roiselect.spatial._sampling._background import VAGUE
 from roiselect.spatial._sampling._chain import Chain, Posterior, State
 from roiselect.spatial._sampling._likelihood import FieldLikelihood, Geometry
-from roiselect.spatial._sampling._template import VAGUE, PeakPrior
+from roiselect.spatial._sampling._peaks import RIDGE, PeakPrior
 
 
 def make_geometry(shape, smoothness):
@@ -24,6 +25,16 @@ def warp(grid, geometry, peaks, weights):
     places = [geometry.places(own).T for own in weights]
     values = [ndimage.map_coordinates(volume, at, order=1, mode="nearest") for at in places]
     return geometry.to_bounds(np.array(values))
+
+
+def dense_precision(support, roughness):
+    """The precision of a `PeakPrior`, from the steps of each supported voxel's unit map."""
+    units = np.eye(support.size)[support.ravel()].reshape(-1, *support.shape)
+    precision = RIDGE * np.eye(len(units))
+    for axis in range(3):
+        steps = np.diff(units, axis=axis + 1) / np.delete(roughness[axis], -1, axis) ** 0.5
+        precision += np.tensordot(steps, steps, ((1, 2, 3), (1, 2, 3)))
+    return precision
 
 
 @pytest.mark.parametrize("shape", [(9, 1, 1), (6, 1, 7), (5, 6, 7)])
@@ -52,15 +63,19 @@ def test_likelihood_matches_brute_force(shape):
     units = np.eye(support.size)[support.ravel()]
     design = np.array([warp(grid, geometry, unit, weights).ravel() for unit in units])
     weighted = design * precisions.ravel()
-    covariance = np.linalg.inv(weighted @ design.T + np.eye(len(units)) / 2)
-    prior = PeakPrior(support, np.ones(len(units)), np.full(len(units), 2.0))
+    roughness = rng.uniform(1, 8, (3, *support.shape))
+    prior, precision = PeakPrior(support, 2 * peaks, roughness), dense_precision(support, roughness)
+    covariance = np.linalg.inv(weighted @ design.T + precision)
+    mean = covariance @ (weighted @ targets.ravel() + precision @ prior.centre[support])
     equations, draws = likelihood.normal_equations(weights), []
     for _ in range(400):
         prior.draw(peaks, equations, geometry, rng)
         draws.append(peaks[support])
-    scores = (draws - covariance @ (weighted @ targets.ravel() + 0.5)) / np.diag(covariance) ** 0.5
+    scores = (draws - mean) / np.diag(covariance) ** 0.5
     assert np.abs(scores.mean(axis=0)).max() < 0.25
     assert scores.std() == pytest.approx(1, abs=0.06)
+    prior.settle(peaks, equations, geometry)
+    np.testing.assert_allclose(peaks[support], mean, atol=0.01)
 
 
 def test_projection_recovers_a_field():
@@ -69,12 +84,15 @@ def test_projection_recovers_a_field():
     assert np.abs(geometry.places(geometry.project(places)) - places).mean() < 0.01
 
 
-def geweke_scores(proposal, n_replicates, seed=0):
+def geweke_scores(proposal, n_replicates, move=Chain.advance):
     """Geweke's test: started at the truth behind its data, a chain stays a draw from the prior."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     grid, geometry = make_geometry((4, 3, 1), 5.0)
     n_voxels, std_scale = grid.mask.sum(), 2.0
-    prior = PeakPrior(geometry.grid.mask, rng.normal(0, 2, n_voxels), np.full(n_voxels, 0.5))
+    support = geometry.grid.mask
+    roughness = rng.uniform(0.5, 3, (3, *support.shape))
+    prior = PeakPrior(support, rng.normal(0, 2, support.shape), roughness)
+    root = np.linalg.cholesky(dense_precision(support, roughness)).T
     known = geometry.to_bounds(rng.chisquare(1, (3, n_voxels)))
     observed = geometry.to_bounds(rng.random((3, n_voxels)) < 0.9)
 
@@ -82,7 +100,8 @@ def geweke_scores(proposal, n_replicates, seed=0):
         std, spread = np.abs(rng.normal(0, [std_scale, 1]))
         mean, between = rng.normal(0, VAGUE**0.5), 2 / rng.gamma(3)
         weights = rng.normal(0, std, (3, geometry.n_weights))
-        peaks = geometry.grid.to_volume(rng.normal(prior.mean, prior.variance**0.5))
+        deviations = np.linalg.solve(root, rng.normal(size=n_voxels))
+        peaks = prior.centre + geometry.grid.to_volume(deviations)
         background = rng.normal(mean, spread, n_voxels)
         return State(weights, peaks, background, std, between, mean, spread**2)
 
@@ -97,7 +116,7 @@ def geweke_scores(proposal, n_replicates, seed=0):
         normals = [
             ((effects - expected) / noise)[observed],
             state.weights / state.displacement_std,
-            (state.peaks[prior.support] - prior.mean) / prior.variance**0.5,
+            root @ (state.peaks - prior.centre)[support],
             (state.background - state.background_mean) / state.background_variance**0.5,
         ]
         scales = state.displacement_std, state.background_variance, state.between_variance
@@ -106,27 +125,30 @@ def geweke_scores(proposal, n_replicates, seed=0):
     posterior = Posterior(geometry, 0 * known, known, observed, prior, 1.0, std_scale)
     chain, changes = Chain(posterior, draw_state(), proposal, rng), []
     chain.set_metric(chain.likelihood.curvature(chain.state.weights))
-    chain.rescaling.log_step = np.log(0.3)
+    # Bold steps, so that the Metropolis decisions matter.
+    chain.rescaling.log_step, chain.mover.log_steps[:] = np.log(0.3), np.log(0.4)
     for _ in range(n_replicates):
         chain.state = draw_state()
         effects = observed * rng.normal(*moments(chain.state))
         before = summarise(chain.state, effects)
         chain.posterior = posterior._replace(effects=effects)
         chain.refresh()
-        chain.advance()
+        move(chain)
         changes.append(summarise(chain.state, effects) - before)
-    return np.mean(changes, axis=0) / np.std(changes, axis=0) * n_replicates**0.5
+    changes = np.array(changes)[:, np.any(changes, axis=0)]
+    return changes.mean(axis=0) / changes.std(axis=0) * n_replicates**0.5
 
 
 @pytest.fixture
 def short_rounds(monkeypatch):
-    monkeypatch.setattr(_chain, "TRAJECTORIES", 1)
     monkeypatch.setattr(_fields, "N_LEAPS", 4)
 
 
+# The fields' move is also tested alone, since the moves of σ_S would hide much of its error.
+@pytest.mark.parametrize("move", [Chain.advance, Chain.move_fields])
 @pytest.mark.parametrize("proposal", ["hamiltonian", "random_walk"])
-def test_moves_keep_the_joint_distribution(proposal, short_rounds):
-    assert np.abs(geweke_scores(proposal, 700)).max() < 4
+def test_moves_keep_the_joint_distribution(proposal, move, short_rounds):
+    assert np.abs(geweke_scores(proposal, 700, move)).max() < 4
 
 
 def test_geweke_notices_a_missing_metropolis_term(monkeypatch, short_rounds):
@@ -137,7 +159,7 @@ def test_geweke_notices_a_missing_metropolis_term(monkeypatch, short_rounds):
         return decide(fields, proposed, extra - prior)
 
     monkeypatch.setattr(_fields.Fields, "decide", without_prior)
-    assert np.abs(geweke_scores("hamiltonian", 300)).max() > 4
+    assert np.abs(geweke_scores("hamiltonian", 300, Chain.move_fields)).max() > 4
 
 
 def test_geweke_notices_a_wrong_conditional(monkeypatch, short_rounds):

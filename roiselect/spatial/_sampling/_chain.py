@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from roiselect._markov import draw_std, slice_sample
+from roiselect.spatial._sampling._background import BackgroundTerms
 from roiselect.spatial._sampling._fields import Fields, Hamiltonian, RandomWalk, Rescaling
 from roiselect.spatial._sampling._kernels import deviance
 from roiselect.spatial._sampling._likelihood import FieldLikelihood, Geometry
 from roiselect.spatial._sampling._metric import make_metric
-from roiselect.spatial._sampling._template import BackgroundTerms, PeakPrior
+from roiselect.spatial._sampling._peaks import PeakPrior
+from roiselect.spatial._sampling._search import rematch, worst_matched
 
 SHAPE = 3.0  # of the inverse-gamma prior of σ²
-TRAJECTORIES = 3  # for each draw of the template
-SEARCH_EVERY = 2  # rounds, early in the warm-up
-REHEATING = np.geomspace(300, 1, 10)  # temperatures of the likelihood in a search
+TRAJECTORIES = 2  # for each draw of the template
 WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up after which the metric is renewed
 
 
@@ -86,8 +86,6 @@ class Chain:
         for number, window in enumerate(windows, start=1):
             curvature: Any = 0
             for done in window:
-                if number < len(WINDOW_ENDS) and (done + 1) % SEARCH_EVERY == 0:
-                    self._search()
                 self.advance(tuning=0.5 / (1 + done / 5) ** 0.5)
                 curvature += self.likelihood.curvature(self.state.weights)
             if len(window) and number < len(windows):
@@ -102,13 +100,22 @@ class Chain:
         """Draw everything once."""
         self.move_fields(tuning, self.posterior.std_scale)
         self.draw_peaks()
+        self.draw_rest()
+
+    def draw_rest(self) -> None:
+        """Draw the background and the variances, given the fields and the peaks."""
+        self.likelihood.set_peaks(self.state.peaks)
         residuals = self.residuals()
         self._draw_background(self.background_terms(residuals))
         self._draw_between_variance(residuals)
         self.refresh()
 
     def move_fields(
-        self, tuning: float = 0.0, std_scale: float | None = None, temperature: float = 1.0
+        self,
+        tuning: float = 0.0,
+        std_scale: float | None = None,
+        temperature: float = 1.0,
+        n_trajectories: int = TRAJECTORIES,
     ) -> None:
         """Move the fields, and σ_S too if the scale of its prior is given."""
         state = self.state
@@ -117,7 +124,7 @@ class Chain:
         fields = Fields(
             state.weights, state.displacement_std, self.likelihood, self.rng, temperature
         )
-        for _ in range(TRAJECTORIES if self.uses_gradients else 1):
+        for _ in range(n_trajectories if self.uses_gradients else 1):
             self.mover.move(fields, self._metric, tuning)
             if std_scale is not None:
                 for _ in range(2 if self.uses_gradients else 0):
@@ -147,28 +154,22 @@ class Chain:
 
     def noise_correlation(self) -> float:
         """The correlation between the standardised residuals of neighbouring voxels."""
-        left = self.residuals() - self.geometry.to_bounds(self.state.background)
-        left *= np.sqrt(self._precisions())
+        left = self._standardised()
         along = [np.moveaxis(left, axis, 0) for axis in (1, 2, 3)]
         products = sum(np.sum(values[1:] * values[:-1]) for values in along)
         return float(products / max(self.geometry.n_axes * np.sum(left**2), 1e-30))
 
-    def _search(self) -> None:
-        """Let each subject anneal from the prior, and keep that field if it is more probable.
-
-        No local move frees a subject whose peak is matched to the wrong peak of the template.
-        """
+    def search(self, n_tries: int) -> None:
+        """Seek better fields for the worst 1 / `n_tries` of the subjects, `n_tries` times each."""
         state = self.state
-        if not (state.displacement_std and isinstance(self.mover, Hamiltonian)):
-            return
-        weights = self.rng.normal(0, state.displacement_std, state.weights.shape)
-        for heat in REHEATING:
-            std = state.displacement_std / heat**0.5  # so that the prior is not heated
-            fields = Fields(weights, std, self.likelihood, self.rng, heat)
-            self.mover.move(fields, self._metric, tuning=0.0)
-        gains = self.likelihood.energies(state.weights) - fields.energies
-        gains += np.sum(state.weights**2 - weights**2, axis=1) / (2 * state.displacement_std**2)
-        state.weights[gains > 0] = weights[gains > 0]
+        if state.displacement_std and state.peaks.any():
+            worst = worst_matched(self._standardised(), -(-len(state.weights) // n_tries))
+            subjects = np.repeat(worst, n_tries)
+            rematch(self.likelihood, state.weights, state.displacement_std, subjects, self.rng)
+
+    def _standardised(self) -> np.ndarray:
+        left = self.residuals() - self.geometry.to_bounds(self.state.background)
+        return left * np.sqrt(self._precisions())
 
     def _precisions(self) -> np.ndarray:
         return self.posterior.observed / (self.state.between_variance + self.posterior.variances)

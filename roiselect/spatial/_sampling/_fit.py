@@ -13,6 +13,7 @@ from roiselect._parallel import parallel_map
 from roiselect._parameters import check_choice, check_number, warn, warn_unused
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._sampling._chain import Chain
+from roiselect.spatial._sampling._frame import draw_in_any_frame
 from roiselect.spatial._sampling._likelihood import Geometry
 from roiselect.spatial._sampling._saem import anneal, estimate_parameters
 from roiselect.spatial._sampling._start import Pilot, Setup
@@ -92,12 +93,13 @@ def sample(
     settings: Settings,
 ) -> Sampled:
     """Sample the posterior, or find its mode. `std` is σ_S, or None to infer it."""
-    setup = Setup(effects, variances, Geometry(grid, pilot.smoothness), pilot, std)
+    draws = settings.method == "mcmc"
+    first, *seeds = spawn_seeds(settings.random_state, 1 + (settings.n_chains if draws else 1))
+    geometry = Geometry(grid, pilot.smoothness)
+    setup = Setup(effects, variances, geometry, pilot, std, np.random.default_rng(first))
     n_draws = settings.n_draws
     if n_draws == "auto":
         n_draws = int(np.clip(WORK / effects.size, FEWEST_DRAWS, MOST_DRAWS))
-    draws = settings.method == "mcmc"
-    seeds = spawn_seeds(settings.random_state, settings.n_chains if draws else 1)
     runs = parallel_map(
         _run_chain if draws else _run_saem,
         [(setup, settings.proposal, n_draws, seed) for seed in seeds],
@@ -118,7 +120,7 @@ def sample(
         maps["template_std"] = setup.unit * np.sqrt(np.maximum(square - mean**2, 0))
         attributes |= _tabulate(parameters, PARAMETERS if std is None else PARAMETERS[1:])
     known = dict(zip(map(_digest, effects), weights.mean(axis=0), strict=True))
-    places = [setup.posterior.geometry.places(own) for own in weights.mean(axis=0)]
+    places = [geometry.places(own) for own in weights.mean(axis=0)]
     return Sampled(maps, attributes, places, known)
 
 
@@ -148,9 +150,10 @@ def _run_chain(setup: Setup, proposal: str, n_draws: int, seed: Any) -> Run:
     parameters = np.empty((n_draws, 2))
     for row in parameters:
         chain.advance()
+        template, std = draw_in_any_frame(chain)
         weights += chain.state.weights / n_draws
-        moments += np.array([chain.template, chain.template**2]) / n_draws
-        row[:] = chain.state.displacement_std, chain.state.between_variance**0.5
+        moments += np.array([template, template**2]) / n_draws
+        row[:] = std, chain.state.between_variance**0.5
     return Run(weights, moments, parameters, chain.noise_correlation())
 
 

@@ -36,6 +36,7 @@ class Geometry:
         self.bounds = tuple(map(slice, self.corner, self.grid.voxels.max(axis=0) + 1))
         self.inside = mask[self.bounds]
         self.kernels = [k[part] for k, part in zip(self.basis.kernels, self.bounds, strict=True)]
+        self._inverses = [np.linalg.pinv(kernel, rtol=0.02) for kernel in self.kernels]
         self.strides = np.array([mask.shape[1] * mask.shape[2], mask.shape[2], 1])
 
     def to_bounds(self, values: np.ndarray) -> np.ndarray:
@@ -60,10 +61,13 @@ class Geometry:
 
     def project(self, places: np.ndarray) -> np.ndarray:
         """Return the weights whose field is nearest to `places`, on the grid that was given."""
-        shifts = (places[:, self._order] - self.grid.voxels) * self.grid.spacing
-        fields = shifts.T[3 - self.n_axes :, self.grid.nearest[self.bounds]]
-        inverses = [np.linalg.pinv(kernel, rtol=0.02) for kernel in self.kernels]
-        return apply_separable(inverses, np.ascontiguousarray(fields)).ravel()
+        return self.fit_shifts((places[:, self._order] - self.grid.voxels).T)
+
+    def fit_shifts(self, shifts: np.ndarray) -> np.ndarray:
+        """The same for `shifts` (3, n_voxels), in voxels along this geometry's axes."""
+        in_mm = shifts * self.grid.spacing[:, None]
+        fields = in_mm[3 - self.n_axes :, self.grid.nearest[self.bounds]]
+        return apply_separable(self._inverses, np.ascontiguousarray(fields)).ravel()
 
 
 class FieldLikelihood:
@@ -86,7 +90,16 @@ class FieldLikelihood:
         self._all_rows = np.tile(self.geometry.inside.any(axis=2), (len(targets), 1, 1))
 
     def set_peaks(self, peaks: np.ndarray) -> None:
-        self._peaks = np.pad(peaks.ravel().astype(np.float32), (0, self.geometry.strides.sum()))
+        self.peaks = peaks.astype(np.float32)
+        self._padded = np.pad(self.peaks.ravel(), (0, self.geometry.strides.sum()))
+
+    def select(self, subjects: np.ndarray, peaks: np.ndarray | None = None) -> "FieldLikelihood":
+        """The likelihood of some `subjects`, who may repeat; given other `peaks`, if any."""
+        peaks = self.peaks if peaks is None else peaks
+        selected = FieldLikelihood(self.geometry, peaks != 0)
+        selected.set_values(*(values[subjects] for values in self._data))
+        selected.set_peaks(peaks)
+        return selected
 
     def energies(self, weights: np.ndarray) -> np.ndarray:
         """Each subject's negative log likelihood, up to a constant."""
@@ -130,6 +143,6 @@ class FieldLikelihood:
     def _scan(self, lines: np.ndarray, rows: np.ndarray, **wanted: Any) -> np.ndarray:
         outputs = [wanted.get(name, [empty] * len(lines)) for name, empty in _UNWANTED.items()]
         kernels, corner = tuple(self.geometry.kernels[:2]), self.geometry.corner.astype(np.float32)
-        shared = kernels, corner, self._peaks, self.geometry.grid.shape, self._occupied
+        shared = kernels, corner, self._padded, self.geometry.grid.shape, self._occupied
         subjects = zip(lines, zip(*self._data, strict=True), rows, *outputs, strict=True)
         return np.array([scan(own, *shared, *rest) for own, *rest in subjects])

@@ -21,7 +21,7 @@ class Metric(NamedTuple):
     own: np.ndarray  # (n_subjects, rank, n_shared), orthonormal
     stiffness: np.ndarray  # (n_subjects, rank): the eigenvalues
     held: np.ndarray  # (n_subjects, rank): the data's share of the precision
-    rows: np.ndarray  # (n_subjects, *bounds[:2]): the rows of voxels that come near a peak
+    rows: np.ndarray | None  # (n_subjects, *bounds[:2]): the rows of voxels that come near a peak
 
     def scale(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Multiply each subject's vector by `factors` along its eigenvectors, and 1 elsewhere."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from roiselect.spatial._sampling._background import VAGUE
 from roiselect.spatial._sampling._chain import SHAPE, Chain
-from roiselect.spatial._sampling._template import VAGUE
 
 COLDEST = 0.01  # the last temperature of the annealing
 N_AVERAGED = 20  # draws behind a conditional mean of the template
