@@ -1,9 +1,8 @@
 """Effective samples per CPU second of the displacements near the two spheres, by proposal.
 
-Both chains go on from the same warmed-up state, so the random walk is spared its long warm-up.
-A chain that has not yet crossed the posterior takes the part that it has seen for the whole, and
-the usual effective size flatters it. So both are also held against one variance, the larger of
-the two for each displacement.
+Each random walk goes on from a warmed-up Hamiltonian chain, so it is spared its own long warm-up.
+The sizes are ArviZ's, over all chains. Those of a chain on its own are given too; they flatter a
+chain that has not crossed the posterior, since it takes the part that it has seen for the whole.
 """
 
 import time
@@ -21,6 +20,8 @@ from roiselect.spatial._sampling._chain import Chain
 from roiselect.spatial._sampling._fit import start_chain
 from roiselect.spatial._sampling._start import Setup
 
+N_CHAINS, N_DRAWS = 3, 100
+
 
 def prepare(study):
     fast = SpatialUncertaintyTemplate(mask=study.mask).fit(study.effects, variances=study.variances)
@@ -29,53 +30,43 @@ def prepare(study):
     scales = fast.smoothness_, fast.displacement_std_, fast.between_subject_std_**2
     pilot = Pilot(layout.to_grid(fast.template_), layout.grid.voxels + shifts, *scales)
     data = layout.to_grid(study.effects), layout.to_grid(study.variances)
-    setup = Setup(*data, Geometry(layout.grid, fast.smoothness_), pilot, None)
+    geometry = Geometry(layout.grid, fast.smoothness_)
+    setup = Setup(*data, geometry, pilot, None, np.random.default_rng(N_CHAINS))
     return setup, np.flatnonzero(layout.to_grid(study.template) > 0.5)[::60]
 
 
-def run(chain, voxels, n_draws):
-    """Return the draws (n_draws, n_displacements) and the CPU seconds that they took."""
+def as_random_walk(chain):
+    walk = Chain(chain.posterior, deepcopy(chain.state), "random_walk", chain.rng)
+    walk.set_metric(walk.likelihood.curvature(walk.state.weights))
+    for done in range(15):
+        walk.advance(tuning=0.5 / (1 + done / 5) ** 0.5)
+    return walk
+
+
+def run(chain, voxels):
+    """Return the draws (N_DRAWS, n_displacements) and the CPU seconds that they took."""
     seconds, draws = 0.0, []
-    for _ in range(n_draws):
+    for _ in range(N_DRAWS):
         start = time.process_time()
         chain.advance()
         seconds += time.process_time() - start
         draws.append([chain.geometry.places(own)[voxels] for own in chain.state.weights])
-    return np.reshape(draws, (n_draws, -1)), seconds
+    return np.reshape(draws, (N_DRAWS, -1)), seconds
 
 
-def size_given_variances(draws, variances):
-    """The effective size from the mean autocorrelation, continued geometrically past the last lag.
-
-    That of a reversible chain falls no faster, so the size errs on the high side.
-    """
-    total = 0.0
-    for lag in range(1, len(draws) // 2):
-        correlation = 1 - np.mean((draws[lag:] - draws[:-lag]) ** 2 / variances) / 2
-        total += correlation
-        if correlation < 0.05:
-            break
-    rate = max(correlation, 0) ** (1 / lag)
-    return len(draws) / (1 + 2 * (total + correlation * rate / (1 - rate)))
+def measure(name, chains, voxels):
+    """Return the median effective size per second: over all chains, and chain by chain."""
+    draws, seconds = zip(*(run(chain, voxels) for chain in chains), strict=True)
+    by_displacement = np.moveaxis(np.array(draws), 2, 0)
+    pooled = np.median([effective_size(one) for one in by_displacement])
+    alone = np.median([sum(effective_size(c[None]) for c in one) for one in by_displacement])
+    print(f"{name}: {sum(seconds):.0f} s, worth {pooled:.1f} (chain by chain: {alone:.1f})")
+    return np.array([pooled, alone]) / sum(seconds)
 
 
 if __name__ == "__main__":
     setup, voxels = prepare(make_two_spheres(random_state=0))
-    hamiltonian = start_chain(setup, "hamiltonian", 160, seed=0)
-    walk = Chain(setup.posterior, deepcopy(hamiltonian.state), "random_walk", hamiltonian.rng)
-    walk.set_metric(walk.likelihood.curvature(walk.state.weights))
-    for done in range(15):
-        walk.advance(tuning=0.5 / (1 + done / 5) ** 0.5)
-    runs = {"hamiltonian": run(hamiltonian, voxels, 200), "random_walk": run(walk, voxels, 70)}
-    variances = np.max([draws.var(axis=0) for draws, _ in runs.values()], axis=0)
-    rates = []
-    for name, (draws, seconds) in runs.items():
-        usual = np.median([effective_size(one[None]) for one in draws.T])
-        size = size_given_variances(draws, variances)
-        rates.append(np.array([size, usual]) / seconds)
-        print(
-            f"{name}: {len(draws)} draws in {seconds:.0f} s, worth {size:.1f} (usual: {usual:.1f})"
-        )
-    print(
-        "Ratio of effective samples per second: {:.0f} (usual: {:.0f})".format(*rates[0] / rates[1])
-    )
+    chains = [start_chain(setup, "hamiltonian", N_DRAWS, seed) for seed in range(N_CHAINS)]
+    fast = measure("hamiltonian", chains, voxels)
+    slow = measure("random_walk", [as_random_walk(chain) for chain in chains], voxels)
+    print("Ratio of effective samples per second: {:.0f} ({:.0f})".format(*fast / slow))

@@ -50,8 +50,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     n_chains : int, default=3
         Number of chains of "mcmc".
     n_draws : int or "auto", default="auto"
-        Draws in each chain after a warm-up a fifth as long, or iterations of "saem". "auto" is
-        160 for large studies, and up to 250 for small ones.
+        Draws in each chain after its warm-up, or iterations of "saem". "auto" is
+        100 for large studies, and up to 250 for small ones.
     matching : {"magnitude", "signed"}, default="magnitude"
         What is lined up. Fields from magnitudes stay exactly the same when a subject's sign flips,
         so sign-flip tests of the aligned maps remain valid. Signed values also tell neighbouring
@@ -80,11 +80,12 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         Posterior mean of the group's effect (μ); NaN where no subject was observed. As an image,
         ``template_img_``.
     template_std_ : ndarray of shape (n_voxels,)
-        With "mcmc", its posterior standard deviation; as an image, ``template_std_img_``.
+        With "mcmc", its posterior standard deviation, which includes the displacement that the
+        whole group has by chance; as an image, ``template_std_img_``.
     draws_, diagnostics_ : DataFrame
         With "mcmc": the draws of ``displacement_std`` and ``between_subject_std`` by chain, and
         for each its ``mean``, ``std``, 95% interval (``low``, ``high``), ``r_hat`` and
-        ``effective_size``. The interval of σ_S is not calibrated: it often lies above the truth.
+        ``effective_size``.
     unaligned_template_ : ndarray of shape (n_voxels,)
         The same without displacements; as an image, ``unaligned_template_img_``.
     displacements_ : float32 ndarray of shape (n_subjects, n_voxels, 3)
