@@ -10,6 +10,7 @@ import pandas as pd
 from roiselect._cli._arguments import UsageError
 from roiselect._parameters import warn
 from roiselect.inputs import load_first_level, read_table
+from roiselect.inputs._covariates import has_subject_column
 from roiselect.inputs._naming import list_some, name_subjects, natural_order
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
@@ -105,9 +106,7 @@ def _locate(cell: Any, table: Path, what: str) -> str:
 
 def _warn_of_shell_order(files: list[str], design: str) -> None:
     """A shell lists sub-10 before sub-2, where a table of subjects seldom does."""
-    in_natural_order = sorted(files, key=natural_order)
-    is_named = any(str(column).lower() in _SUBJECT_COLUMNS for column in read_table(design))
-    if files != in_natural_order and not is_named:
+    if files != sorted(files, key=natural_order) and not has_subject_column(read_table(design)):
         warn(
             f"The maps are not in the order of their numbers ({list_some(name_subjects(files))}), "
             f"and {design} has no column 'subject': check that its rows follow the maps."

@@ -41,6 +41,11 @@ def read_covariates(design_matrix: Any, subjects: list[str]) -> pd.DataFrame:
     )
 
 
+def has_subject_column(table: pd.DataFrame) -> bool:
+    """Tell whether `read_covariates` takes a column of `table` for the subjects' names."""
+    return any(_SUBJECT_HEADER.fullmatch(str(column)) for column in table)
+
+
 def read_y(y: Any, subjects: list[str], levels: list | None = None) -> tuple[np.ndarray, Any]:
     """Give ``y`` as floats and, where it names two groups, those coded 0 and 1."""
     if y is None:
@@ -112,13 +117,20 @@ def _in_subject_order(table: pd.DataFrame, subjects: list[str], source: str) -> 
             f"{source} and X index the same subjects in different orders. Select its rows with "
             ".loc[X.index], or give both a fresh index if the rows already correspond."
         )
-    if is_labelled and labels not in (sorted(labels), sorted(labels, key=natural_order)):
+    if is_labelled and not _are_sorted_alike(labels, subjects):
         warn(
-            f"{source} names its subjects ({list_some(labels)}), but X does not name them alike, "
-            "so its rows are taken in the order of X. Index X by the same names to have them "
-            "matched."
+            f"{source} names its subjects ({list_some(labels)}), but X does not name them alike "
+            f"({list_some(subjects)}), so its rows are taken in the order of X. Use the same names "
+            "in both to have them matched."
         )
     return table
+
+
+def _are_sorted_alike(labels: list[str], subjects: list[str]) -> bool:
+    """Tell whether both lists follow their numbers, or both put 10 before 2 as a shell does."""
+    if labels == sorted(labels, key=natural_order):
+        return subjects == sorted(subjects, key=natural_order)
+    return labels == sorted(labels) and subjects == sorted(subjects)
 
 
 def _positions(rows: list[str], wanted: list[str], subjects: list[str], source: str) -> list[int]:

@@ -104,10 +104,18 @@ def test_voxels_tests_a_column_or_a_design_matched_by_name():
     assert values("out/z.nii.gz") == pytest.approx(values(model.z_img_))
 
 
-def test_unnamed_design_rows_beside_maps_in_a_shells_order_get_a_warning():
+@pytest.mark.parametrize(
+    ("naming", "is_matched"),
+    [
+        ({}, False),
+        ({"subject": range(1, 13)}, False),
+        ({"ID": [f"s{i}" for i in range(1, 13)]}, True),
+    ],
+)
+def test_unmatched_design_rows_beside_maps_in_a_shells_order_get_a_warning(naming, is_matched):
     files = [str(Path(name).rename(f"s{i}.nii.gz")) for i, name in enumerate(EFFECTS, start=1)]
-    pd.DataFrame({"mean": 1, "age": range(12)}).to_csv("design.csv", index=False)
-    for order, n_warnings in (files, 0), (sorted(files), 1):
+    pd.DataFrame(naming | {"mean": 1, "age": range(12)}).to_csv("design.csv", index=False)
+    for order, n_warnings in (files, 0), (sorted(files), int(not is_matched)):
         assert (
             run(f"voxels {' '.join(order)} --design design.csv --contrast age -o out --overwrite")
             == 0

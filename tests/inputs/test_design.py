@@ -113,6 +113,13 @@ def test_unsorted_names_that_cannot_be_matched_are_pointed_out():
         read_design("age (y)", None, table, [f"con_{i}" for i in range(10)])
 
 
+def test_numbered_rows_beside_maps_in_a_shells_order_are_pointed_out():
+    maps, table = [f"con_{i}" for i in range(1, 11)], TABLE.assign(subject=range(101, 111))
+    assert_array_equal(read_design("age (y)", None, table, maps).tested, AGE)
+    with pytest.warns(UserWarning, match="taken in the order of X"):
+        read_design("age (y)", None, table, sorted(maps))
+
+
 def test_a_missing_intercept_is_pointed_out():
     read_design("patient - control", None, TABLE[["patient", "control"]], SUBJECTS)
     with pytest.warns(UserWarning, match="no intercept"):
