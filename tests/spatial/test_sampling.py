@@ -50,7 +50,7 @@ def test_only_mcmc_reports_uncertainty(study, model):
         assert not hasattr(model, "template_std_") and not hasattr(model, "draws_")
         return
     scores = np.abs(model.template_ - study.template) / model.template_std_
-    assert np.mean(scores[study.template > 0] < 2) > 0.6 and np.median(scores) > 0.05
+    assert np.mean(scores[study.template > 0] < 2) > 0.8 and np.median(scores) > 0.05
     assert model.template_std_img_.shape == study.mask.shape
     assert model.draws_.shape == (80, 2)
     row = model.diagnostics_.loc["displacement_std"]
