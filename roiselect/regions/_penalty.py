@@ -29,7 +29,9 @@ def insert_observed(null: np.ndarray, observed: np.ndarray, is_identity: np.ndar
     """
     critical, exact = critical_penalties(*null), critical_penalties(*observed)
     margin = np.abs(critical[0] - exact) + 1e-4 * np.abs(exact)
-    ties = is_identity[:, None] | (np.abs(critical - exact) <= margin)
+    # A huge effect spoils the study's own approximation, and the margin would take in every draw.
+    alike = np.isclose(null[0], null[0, 0], rtol=0.02, atol=1.0)
+    ties = is_identity[:, None] | (alike & (np.abs(critical - exact) <= margin))
     return np.where(ties, observed[:, None], null)
 
 

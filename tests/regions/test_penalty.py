@@ -8,7 +8,7 @@ from roiselect.regions._evidence import fit_hypotheses
 from roiselect.regions._likelihood import VariancePrior
 from roiselect.regions._null import compute_null_ratios
 from roiselect.regions._observations import split_by_region, standardize_design
-from roiselect.regions._penalty import calibrate, critical_penalties
+from roiselect.regions._penalty import calibrate, critical_penalties, insert_observed
 
 
 @pytest.mark.parametrize(
@@ -66,3 +66,11 @@ def test_a_region_that_its_prior_selects_does_not_block_the_others():
     assert c > 0.05
     assert p_values[0] > 0.5
     assert p_values[1] == 1 / 200
+
+
+def test_a_poor_approximation_of_the_study_ties_only_the_draws_that_are_like_it():
+    log_ratio = np.array([1200.0, 1200.01, 90, 250])[:, None]
+    null = np.array([log_ratio, log_ratio - [[6], [6], [3], [7]]])
+    observed = np.array([[1270.0], [1238.0]])
+    inserted = insert_observed(null, observed, np.arange(4) == 0)
+    np.testing.assert_array_equal(inserted[0, :, 0], [1270, 1270, 90, 250])

@@ -102,7 +102,7 @@ def test_a_region_selected_by_its_prior_alone_is_flagged(study):
 
 
 @pytest.mark.parametrize("n_subjects", [8, 20])
-@pytest.mark.parametrize("size", [4, 8, 100])
+@pytest.mark.parametrize("size", [4, 8, 100, 10_000])
 def test_a_huge_effect_is_significant_and_hides_no_other(blocks, n_subjects, size):
     selector = fit(blocks([size, 2, 0, 0, 0], n_subjects, smoothing=0), n_perm=300)
     assert selected(selector) == [10, 20]
