@@ -59,6 +59,23 @@ def calibrate(
     return float(limit) * (1 - 1e-9), p_values
 
 
+def find_blockers(
+    log_ratio: np.ndarray, log_odds: np.ndarray, extreme: np.ndarray, alpha: float
+) -> np.ndarray:
+    """Mark the regions with too many ties to reach `alpha`, if they keep others from reaching it.
+
+    The arguments are those of `calibrate`.
+    """
+    tied = (log_ratio == log_ratio[0]).mean(axis=0) > alpha
+    if tied.all() or not tied.any():
+        return np.zeros_like(tied)
+    p_values = calibrate(log_ratio, log_odds, extreme, alpha)[1]
+    without = calibrate(log_ratio[:, ~tied], log_odds[:, ~tied], extreme[~tied], alpha)[1]
+    hidden = p_values[~tied][without <= alpha]
+    # A region with no effect at all has many ties too, but comes last in the step-down.
+    return tied & (p_values <= hidden.max(initial=0, where=hidden > alpha))
+
+
 def _make_monotonic(
     critical: np.ndarray, log_ratio: np.ndarray, log_odds: np.ndarray
 ) -> np.ndarray:

@@ -13,7 +13,7 @@ from roiselect._parameters import warn
 from roiselect._resampling import check_alpha_is_reachable, draw_rearrangements, rank_subjects
 from roiselect.regions._analysis import Analysis
 from roiselect.regions._fitting import FittableRegionModel, Problem
-from roiselect.regions._penalty import calibrate, insert_observed
+from roiselect.regions._penalty import calibrate, find_blockers, insert_observed
 from roiselect.regions._sampling import check_problem
 from roiselect.regions._settings import check_model_settings, check_penalty_settings
 
@@ -236,6 +236,13 @@ class BayesianRegionSelector(FittableRegionModel):
         extreme = (log_ratio.max(axis=0) > _EXTREME_RATIO_PER_VOXEL * n_voxels) | (prior > 0.5)
         p_values = np.full(len(testable), np.nan)
         c, p_values[testable] = calibrate(log_ratio, log_odds, extreme, self.alpha)
+        blockers = find_blockers(log_ratio, log_odds, extreme, self.alpha)
+        if blockers.any():
+            names = ", ".join(self.regions_["name"][testable][blockers])
+            warn(
+                "Too few subjects cover these regions for them to reach alpha, and they keep other "
+                f"regions from being selected: {names}. Leave them out of the mask or the atlas."
+            )
         return c, p_values
 
     def _set_calibrated(self, c: float, p_values: np.ndarray) -> None:

@@ -109,6 +109,22 @@ def test_a_huge_effect_is_significant_and_hides_no_other(blocks, n_subjects, siz
     assert selector.regions_.p_fwe[10] < 0.01
 
 
+def test_a_thinly_covered_region_that_hides_others_is_named(blocks):
+    study = blocks([2, 2, 0, 0, 0])
+    study.effects[4:, study.columns == 10] = np.nan
+    with pytest.warns(UserWarning, match="from being selected: 10\\."):
+        assert selected(fit(study)) == []
+    study.columns[study.columns == 10] = 0
+    assert selected(fit(study)) == [20]
+
+
+def test_a_thinly_covered_region_that_hides_nothing_is_not_named(blocks):
+    study = blocks([0, 2, 0, 0, 0], smoothing=0)
+    study.effects[4:, study.columns == 10] = np.nan
+    selector = fit(study)
+    assert (selected(selector), selector.warnings_) == ([20], [])
+
+
 def test_huge_noise_in_one_region_is_not_taken_for_an_effect(blocks):
     study = blocks([0] * 5, n_subjects=7, side=3, smoothing=0)
     offsets = 30 * np.array([[1, 1, 1, 1, 1, 1, -1]]).T  # a sign test gives p = 0.125
