@@ -59,3 +59,18 @@ Its reported standard deviation                     0.150
 The template's squared error                        0.024               0.032
 The spheres' voxels within 1.96 ``template_std_``   91.5% (80% to 97%)
 =================================================== =================== ================
+
+**The same interval on the disc** is close to its level, and a little short with 12 subjects. In
+the last two rows the true fields have another width than the 12 mm that the sampler assumes: the
+interval then misses, and R-hat does not show it. "Voxels" is the share of the disc within 1.96
+``template_std_`` of the truth. ``python examples/studies/sampling_coverage.py``
+
+======== ===================== =================== ======== =========== =========== ======
+Subjects True :math:`\sigma_S` True :math:`\omega` Covered  Estimates   Reported sd Voxels
+======== ===================== =================== ======== =========== =========== ======
+30       3                     12                  48 of 50 2.99 ± 0.18 0.17        97%
+30       6                     12                  47 of 50 6.07 ± 0.34 0.36        92%
+12       3                     12                  45 of 50 2.89 ± 0.24 0.26        94%
+30       3                     8                   0 of 20  3.91 ± 0.22 0.23        96%
+30       3                     18                  4 of 20  2.56 ± 0.15 0.14        96%
+======== ===================== =================== ======== =========== =========== ======
