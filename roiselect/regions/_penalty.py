@@ -60,16 +60,19 @@ def calibrate(
 
 
 def find_blockers(
-    log_ratio: np.ndarray, log_odds: np.ndarray, extreme: np.ndarray, alpha: float
+    log_ratio: np.ndarray,
+    log_odds: np.ndarray,
+    extreme: np.ndarray,
+    alpha: float,
+    p_values: np.ndarray,
 ) -> np.ndarray:
     """Mark the regions with too many ties to reach `alpha`, if they keep others from reaching it.
 
-    The arguments are those of `calibrate`.
+    The arguments are those of `calibrate`, and the `p_values` that it returned.
     """
     tied = (log_ratio == log_ratio[0]).mean(axis=0) > alpha
     if tied.all() or not tied.any():
         return np.zeros_like(tied)
-    p_values = calibrate(log_ratio, log_odds, extreme, alpha)[1]
     without = calibrate(log_ratio[:, ~tied], log_odds[:, ~tied], extreme[~tied], alpha)[1]
     hidden = p_values[~tied][without <= alpha]
     # A region with no effect at all has many ties too, but comes last in the step-down.

@@ -236,7 +236,7 @@ class BayesianRegionSelector(FittableRegionModel):
         extreme = (log_ratio.max(axis=0) > _EXTREME_RATIO_PER_VOXEL * n_voxels) | (prior > 0.5)
         p_values = np.full(len(testable), np.nan)
         c, p_values[testable] = calibrate(log_ratio, log_odds, extreme, self.alpha)
-        blockers = find_blockers(log_ratio, log_odds, extreme, self.alpha)
+        blockers = find_blockers(log_ratio, log_odds, extreme, self.alpha, p_values[testable])
         if blockers.any():
             names = ", ".join(self.regions_["name"][testable][blockers])
             warn(
