@@ -69,7 +69,10 @@ def _posterior(model: Any) -> list[Section]:
     draw = partial(draw_map, masker=model.masker_, values=model.template_std_, label="SD")
     caption = "The template’s posterior standard deviation, taking the noise as independent."
     glossary = {
-        "low, high": "The 95% posterior interval.",
+        "low, high": (
+            "The 95% posterior interval. That of the displacements holds only if the true fields "
+            "have the kernel width that was assumed."
+        ),
         "r_hat": "Near 1 if the chains agree.",
         "effective_size": "How many independent draws the chains are worth.",
     }
