@@ -1,8 +1,9 @@
 """What the estimators share: reading a study, and keeping maps, images and warnings."""
 
+import inspect
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from roiselect._parameters import recorded_warnings
-from roiselect.inputs import Study, read_new_study, read_study, to_image
+from roiselect._types import Contrast, Maps, Masker, MaskLike
+from roiselect._version import __version__
+from roiselect.geometry import to_image
+from roiselect.inputs import Study, read_new_study, read_study
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
@@ -34,6 +38,7 @@ def records_warnings(fit: Fit) -> Fit:
         self.warnings_ = record
         # A report must state these, whatever `set_params` does later.
         self._fit_parameters_ = self.get_params(deep=False)
+        self._release_ = __version__
         return result
 
     return cast(Fit, wrapper)
@@ -45,10 +50,32 @@ def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
     return {name: value for name, value in items if name.endswith("_") and name[:2] != "__"}
 
 
+class StudyOutline(NamedTuple):
+    """What an estimator keeps of the study that it was fitted on."""
+
+    masker: Masker | None
+    n_voxels: int
+    subjects: list[str]
+    has_variances: bool
+
+
+def outline_study(study: Study) -> StudyOutline:
+    n_voxels = study.effects.shape[1]
+    return StudyOutline(study.masker, n_voxels, study.subjects, study.variances is not None)
+
+
 class MapEstimator(BaseEstimator):
     """An estimator whose results are maps."""
 
-    masker_: Any
+    masker_: Masker | None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give an estimator of an earlier release the parameters that were added since."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        added = {p.name: p.default for p in parameters if p.default is not p.empty}
+        if "_fit_parameters_" in state:
+            added["_release_"] = "0.1"
+        super().__setstate__(added | state)
 
     def _set_map(self, name: str, values: np.ndarray) -> None:
         """Keep `values` as ``name_`` and, where the geometry is known, as ``name_img_``."""
@@ -84,8 +111,8 @@ class MapEstimator(BaseEstimator):
 class GroupEstimator(MapEstimator):
     """An estimator fitted to one effect map, and perhaps one variance map, per subject."""
 
-    mask: Any
-    first_level_contrast: Any
+    mask: MaskLike | None
+    first_level_contrast: Contrast | None
     variance_kind: str
 
     # With metadata routing on, these travel with the subjects without being asked for.
@@ -94,7 +121,7 @@ class GroupEstimator(MapEstimator):
     __metadata_request__predict = {"variances": True}
     __metadata_request__score = {"variances": True}
 
-    def _read_training(self, X: Any, variances: Any, min_subjects: int = 2) -> Study:
+    def _read_training(self, X: Maps, variances: Maps | None, min_subjects: int = 2) -> Study:
         study = read_study(
             X,
             variances,
@@ -103,15 +130,15 @@ class GroupEstimator(MapEstimator):
             variance_kind=self.variance_kind,
             min_subjects=min_subjects,
         )
-        if _is_table_of_numbers(X):
-            validate_data(self, X, skip_check_array=True)
-        self.masker_ = study.masker
-        self.n_features_in_ = study.effects.shape[1]
-        self.subjects_ = study.subjects
-        self.has_variances_ = study.variances is not None
+        self._keep_study(X, outline_study(study))
         return study
 
-    def _read_new(self, X: Any, variances: Any, scoring: bool = False) -> Study:
+    def _keep_study(self, X: Maps, outline: StudyOutline) -> None:
+        if _is_table_of_numbers(X):
+            validate_data(self, X, skip_check_array=True)
+        self.masker_, self.n_features_in_, self.subjects_, self.has_variances_ = outline
+
+    def _read_new(self, X: Maps, variances: Maps | None, scoring: bool = False) -> Study:
         check_is_fitted(self)
         if _is_table_of_numbers(X):
             validate_data(self, X, skip_check_array=True, reset=False)
@@ -133,5 +160,5 @@ class GroupEstimator(MapEstimator):
         return study
 
 
-def _is_table_of_numbers(X: Any) -> bool:
+def _is_table_of_numbers(X: Maps) -> bool:
     return isinstance(X, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, X.dtypes))

@@ -12,7 +12,7 @@ import numpy as np
 
 from roiselect import SpatialUncertaintyTemplate
 from roiselect._markov import effective_size
-from roiselect.inputs import volume_grid
+from roiselect.geometry import volume_grid
 from roiselect.simulation import make_two_spheres
 from roiselect.spatial._grid import make_layout
 from roiselect.spatial._sampling import Geometry, Pilot

@@ -14,7 +14,8 @@ from joblib import Parallel, delayed
 from scipy import ndimage
 
 from roiselect import SpatialUncertaintyTemplate
-from roiselect.inputs import read_mask, volume_grid
+from roiselect.geometry import volume_grid
+from roiselect.inputs import read_mask
 from roiselect.simulation import make_two_spheres
 from roiselect.spatial._grid import make_layout
 from roiselect.spatial._sampling import Geometry

@@ -112,6 +112,8 @@ def _add_study(parser: Any, estimator: Any, needs_atlas: bool) -> _Parameters:
 
 def _add_regions(parser: Any) -> None:
     test = _add_study(parser, roiselect.BayesianRegionSelector, needs_atlas=True)
+    test.add("error_control", str, "what --alpha bounds: fwe or fdr", "RATE")
+    test.add("min_effect", number_or_auto, "the smallest effect that matters", "SIZE")
     test.add("c", number_or_auto, "the penalty, from 0 to 1; only auto controls errors", "C")
     test.add("max_c", number_or_auto, "the most that auto may choose", "C")
     test.add("prior_probability", float, "that a region is involved", "P")

@@ -14,10 +14,19 @@ from roiselect._cli._results import describe_run, write_results
 from roiselect._cli._study import find_images, read_fit_arguments
 from roiselect._parameters import recorded_warnings
 from roiselect.reporting._pages import describe_fit
+from roiselect.reporting._region_plots import rank_regions
 from roiselect.reporting._tables import format_number
 
 _MOST_ROWS = 40
-_REGION_COLUMNS = ["name", "effect", "effect_low", "effect_high", "probability", "p_fwe"]
+_REGION_COLUMNS = [
+    "name",
+    "effect",
+    "effect_low",
+    "effect_high",
+    "probability",
+    "p_fwe",
+    "share_active",
+]
 _CLUSTER_COLUMNS = ["x", "y", "z", "peak_z", "size", "p_corrected", "peak_region"]
 
 
@@ -29,7 +38,9 @@ def run_regions(options: Namespace) -> None:
     if spatial:
         selector.set_params(spatial_uncertainty=roiselect.SpatialUncertaintyTemplate(**spatial))
     _fit_and_write(selector, options, read_fit_arguments)
-    show_outcome(selector, options, selector.regions_.query("selected")[_REGION_COLUMNS])
+    table = rank_regions(selector).query("selected")
+    columns = [name.replace("fwe", selector.error_control) for name in _REGION_COLUMNS]
+    show_outcome(selector, options, table[columns].dropna(axis=1, how="all"))
 
 
 def run_voxels(options: Namespace) -> None:

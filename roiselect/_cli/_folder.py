@@ -15,7 +15,7 @@ from typing import Any
 
 SETTINGS = "settings.json"
 FORMAT = "roiselect results"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass

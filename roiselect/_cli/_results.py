@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from roiselect._version import __version__
-from roiselect.inputs import to_image
+from roiselect.geometry import to_image
 from roiselect.reporting import save_table
 from roiselect.reporting._pages import describe_fit
 from roiselect.reporting._style import render
@@ -24,7 +24,7 @@ _MAPS = (
     *("cluster_labels", "n_subjects", "tfce", "thresholded"),
 )
 _NUMBERS = (
-    *("c", "log_evidence", "n_permutations", "cluster_threshold"),
+    *("c", "min_effect", "share_involved", "log_evidence", "n_permutations", "cluster_threshold"),
     *("threshold", "n_selected", "noise_std", "global_p", "dependence"),
 )
 _INDEX_NAMES = {"subject_means": "subject", "components": "component"}

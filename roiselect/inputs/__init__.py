@@ -3,7 +3,6 @@
 from roiselect.inputs._atlas import Parcellation, read_atlas
 from roiselect.inputs._design import Design, design_rows, read_design
 from roiselect.inputs._first_level import load_first_level
-from roiselect.inputs._geometry import coordinates, is_surface, mesh_edges, to_image, volume_grid
 from roiselect.inputs._masks import read_mask
 from roiselect.inputs._statistic_maps import apply_to_maps, holds_images, read_statistic_maps
 from roiselect.inputs._study import Study, read_new_study, read_study
@@ -14,12 +13,9 @@ __all__ = [
     "Parcellation",
     "Study",
     "apply_to_maps",
-    "coordinates",
     "design_rows",
     "holds_images",
-    "is_surface",
     "load_first_level",
-    "mesh_edges",
     "read_atlas",
     "read_design",
     "read_mask",
@@ -27,6 +23,4 @@ __all__ = [
     "read_statistic_maps",
     "read_study",
     "read_table",
-    "to_image",
-    "volume_grid",
 ]

@@ -10,12 +10,11 @@ from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker
 from nilearn.surface import SurfaceImage
 
 from roiselect._parameters import warn
-from roiselect.inputs._geometry import is_surface, masked_space
+from roiselect.geometry import Grid, is_surface, masked_space
 from roiselect.inputs._images import Map, is_image, open_map, open_maps
 from roiselect.inputs._labels import name_regions
 from roiselect.inputs._masks import MIN_OVERLAP, refuse_signal_settings, smoothing_of
 from roiselect.inputs._memory import check_memory
-from roiselect.inputs._spaces import Grid
 
 
 @dataclass

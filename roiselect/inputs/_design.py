@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from roiselect._parameters import warn
+from roiselect.inference import LinearModel
 from roiselect.inputs._covariates import read_covariates, read_y
 
 # A column that the others explain to this relative precision adds nothing to them.
@@ -39,6 +40,15 @@ class Design:
     columns: list[str]
     levels: list | None
     kind: str
+
+    @property
+    def model(self) -> LinearModel:
+        return LinearModel(self.tested[:, None], self.nuisance)
+
+    @property
+    def regressors(self) -> np.ndarray:
+        """The tested column, then the nuisance."""
+        return np.column_stack([self.tested, self.nuisance])
 
     @property
     def coding(self) -> dict[str, Any]:

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from nilearn.image import smooth_img
 
+from roiselect.geometry import Grid, Space, resample
 from roiselect.inputs._images import Map, open_map
 from roiselect.inputs._masks import Selection
 from roiselect.inputs._memory import check_memory
 from roiselect.inputs._missing import zeros_are_data
-from roiselect.inputs._spaces import Grid, Space, resample
 
 # A brain fills at least this share of the box around it.
 _BRAIN_SHARE = 0.2

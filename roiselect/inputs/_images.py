@@ -16,7 +16,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nilearn.surface import SurfaceImage
 from scipy import ndimage
 
-from roiselect.inputs._spaces import Grid, Mesh, Space
+from roiselect.geometry import Grid, Mesh, Space
 
 _READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 

@@ -9,10 +9,9 @@ from nilearn.image import resample_img
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 from sklearn.base import BaseEstimator, clone
 
-from roiselect.inputs._geometry import make_masker, masked_space
+from roiselect.geometry import Grid, Space, make_masker, masked_space, resample
 from roiselect.inputs._images import is_image, open_map
 from roiselect.inputs._memory import check_memory
-from roiselect.inputs._spaces import Grid, Space, resample
 
 # The share of the smaller of two volumes that must lie in the other.
 MIN_OVERLAP = 0.25

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from roiselect.inputs._spaces import Space
+from roiselect.geometry import Space
 
 # No estimator gets by with less than the maps as doubles and one copy of them.
 _BYTES_PER_VALUE = 16

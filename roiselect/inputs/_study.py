@@ -45,6 +45,12 @@ class Study:
     masker: Any
     subjects: list[str]
 
+    def take(self, rows: np.ndarray) -> "Study":
+        """Return the study of some subjects."""
+        variances = None if self.variances is None else self.variances[rows]
+        names = [self.subjects[row] for row in np.arange(len(self.subjects))[rows]]
+        return Study(self.effects[rows], variances, self.masker, names)
+
 
 def read_study(
     X: Any,

@@ -1,18 +1,22 @@
 """How the region estimators use a spatial model to place each subject on the template."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
 
 from roiselect._caching import cache_key, remember
-from roiselect.inputs import Study, is_surface, read_mask, volume_grid
+from roiselect._types import Auto
+from roiselect.geometry import is_surface, volume_grid
+from roiselect.inputs import Study, read_mask
 from roiselect.regions._landings import find_landings
 from roiselect.spatial import SpatialUncertaintyTemplate
 
+SpatialSetting: TypeAlias = Auto | bool | SpatialUncertaintyTemplate
+
 
 def make_spatial_model(
-    setting: Any, masker: Any, **shared: Any
+    setting: SpatialSetting, masker: Any, **shared: Any
 ) -> SpatialUncertaintyTemplate | None:
     """Turn `spatial_uncertainty` into an unfitted model, which takes the `shared` parameters."""
     on_surface = masker is not None and is_surface(masker)

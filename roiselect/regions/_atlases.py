@@ -14,8 +14,9 @@ from tqdm.auto import tqdm
 from roiselect._parameters import warn
 from roiselect.inputs import Study, read_atlas, read_study
 from roiselect.regions._alignment import fit_spatial_model, make_spatial_model, training_landings
-from roiselect.regions._analysis import Analysis, index_regions, sum_over_networks, take_subjects
 from roiselect.regions._settings import check_spatial_uncertainty, check_variance_prior
+from roiselect.regions._steps import index_regions
+from roiselect.regions.thesis import Analysis, sum_over_networks
 
 
 def compare_atlases(
@@ -109,7 +110,7 @@ def _held_out(analysis: Analysis, train: np.ndarray, test: np.ndarray) -> np.nda
     study, landings = analysis.study, analysis.landings
     fold = replace(
         analysis,
-        study=take_subjects(study, train),
+        study=study.take(train),
         columns=analysis.columns[train],
         landings=None if landings is None else landings[train],
     )

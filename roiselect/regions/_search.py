@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.metrics import cohen_kappa_score
 from sklearn.model_selection import check_cv
@@ -13,15 +14,32 @@ from tqdm.auto import tqdm
 
 from roiselect._base import records_warnings
 from roiselect._parameters import held_warnings, warn
-from roiselect.regions._analysis import take_subjects
-from roiselect.regions._fitting import FittableRegionModel, Problem
-from roiselect.regions._selector import BayesianRegionSelector
+from roiselect._types import (
+    AtlasLike,
+    Column,
+    Contrast,
+    DesignLike,
+    Labels,
+    Maps,
+    MaskLike,
+    Memory,
+    PriorProbability,
+    Seed,
+    VariancePriorLike,
+)
+from roiselect.regions._alignment import SpatialSetting, new_landings
+from roiselect.regions._base import BaseRegionSelector, FitData
+from roiselect.regions._prediction import Sample, predictive_log_density
 from roiselect.regions._settings import check_model_settings, check_penalty_grid
+from roiselect.regions._steps import Problem, Summary, average_study, summarise
+from roiselect.regions.thesis import penalised_probabilities
 
 _DEFAULT_CS = np.concatenate([[0], np.geomspace(0.005, 1, 24)])
 
 
-def reproducibility_scorer(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> float:
+def reproducibility_scorer(
+    estimator: Any, X: Maps, y: Column | None = None, **fit_params: Any
+) -> float:
     """Score how well a selection is found again in held-out subjects.
 
     The selector is fitted anew, with the same settings, on the held-out subjects. The score is
@@ -49,10 +67,12 @@ def reproducibility_scorer(estimator: Any, X: Any, y: Any = None, **fit_params: 
             "The selector was fitted with variances, so the held-out subjects need theirs: give "
             "X as (effect, variance) pairs or as a DataFrame."
         )
-    return _agreement(estimator.regions_["probability"], again.regions_["probability"])
+    first, second = estimator.regions_, again.regions_
+    tested = first["probability"].notna() & second["probability"].notna()
+    return _agreement(first["selected"][tested].to_numpy(), second["selected"][tested].to_numpy())
 
 
-class BayesianRegionSelectorCV(FittableRegionModel):
+class BayesianRegionSelectorCV(BaseRegionSelector):
     """Select atlas regions with a penalty chosen by cross-validation.
 
     Each fold is fitted once, whatever the number of penalties. The result has no control of
@@ -90,22 +110,22 @@ class BayesianRegionSelectorCV(FittableRegionModel):
 
     def __init__(
         self,
-        atlas: Any = None,
+        atlas: AtlasLike | None = None,
         *,
-        labels: Any = None,
-        mask: Any = None,
-        cs: Any = None,
+        labels: Labels | None = None,
+        mask: MaskLike | None = None,
+        cs: ArrayLike | None = None,
         cv: Any = None,
         scoring: Any = "prediction",
         alpha: float = 0.05,
-        spatial_uncertainty: Any = "auto",
-        prior_probability: Any = 0.5,
-        variance_prior: Any = "scaled",
-        contrast: Any = None,
-        first_level_contrast: Any = None,
+        spatial_uncertainty: SpatialSetting = "auto",
+        prior_probability: PriorProbability = 0.5,
+        variance_prior: VariancePriorLike = "scaled",
+        contrast: Contrast | None = None,
+        first_level_contrast: Contrast | None = None,
         variance_kind: str = "variance",
-        memory: Any = None,
-        random_state: Any = 0,
+        memory: Memory = None,
+        random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -130,12 +150,12 @@ class BayesianRegionSelectorCV(FittableRegionModel):
     @records_warnings
     def fit(
         self,
-        X: Any,
-        y: Any = None,
+        X: Maps,
+        y: Column | None = None,
         *,
-        variances: Any = None,
-        design_matrix: Any = None,
-        groups: Any = None,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
+        groups: Column | None = None,
     ) -> Self:
         """Choose the penalty, then fit all subjects with it.
 
@@ -153,7 +173,7 @@ class BayesianRegionSelectorCV(FittableRegionModel):
         check_model_settings(self)
         cs = _DEFAULT_CS if self.cs is None else check_penalty_grid(self.cs)
         score_fold = self._fold_scorer()
-        problem = self._read_problem(X, y, variances, design_matrix)
+        problem = self._read_problem(FitData(X, y, variances, design_matrix))
         splits = self._split(problem, y, groups)
         progress = tqdm(splits, desc="Folds", disable=not self.verbose)
         # What the folds have to say of the data, the final fit says once.
@@ -166,10 +186,9 @@ class BayesianRegionSelectorCV(FittableRegionModel):
         self.best_score_ = float(scores.mean(axis=0).max())
         if len(cs) > 1 and not np.ptp(scores.mean(axis=0)):
             warn("Every value of c scored the same, so the smallest was taken.")
-        self._cache_key_ = None
-        self._set_evidence(problem, self._start_analysis(problem))
-        self._set_penalty(cs[scores.mean(axis=0).argmax()])
-        self._set_maps()
+        summary = summarise(problem, self._plan())
+        self._keep_summary(summary, None)
+        self._select_by_penalty(summary, cs[scores.mean(axis=0).argmax()])
         return self
 
     def _fold_scorer(self) -> Callable[..., list[float]]:
@@ -182,47 +201,47 @@ class BayesianRegionSelectorCV(FittableRegionModel):
             "scorer, use GridSearchCV on a BayesianRegionSelector with a memory."
         )
 
-    def _split(self, problem: Problem, y: Any, groups: Any) -> list[Any]:
+    def _split(self, problem: Problem, y: Column | None, groups: Column | None) -> list[Any]:
         refits = self._fold_scorer() == self._score_reproducibility
         values, kinds = np.unique(problem.design.tested, return_inverse=True)
         cv = (2 if refits else 5) if self.cv is None else self.cv
         splitter = check_cv(cv, kinds, classifier=len(values) == 2)
         target = kinds if y is None or len(values) == 2 else y
-        splits = list(splitter.split(problem.columns, target, groups))
+        splits = list(splitter.split(problem.design.regressors, target, groups))
         smallest = min(len(part) for split in splits for part in split[: 1 + refits])
-        if smallest <= problem.columns.shape[1]:
+        if smallest <= problem.design.regressors.shape[1]:
             raise ValueError(f"cv leaves {smallest} subject(s) to fit on; that is too few.")
         return splits
 
-    def _fit_fold(self, problem: Problem, subjects: np.ndarray) -> BayesianRegionSelector:
-        shared = ("variance_prior", "memory", "n_jobs")
-        fold = BayesianRegionSelector(**{name: getattr(self, name) for name in shared})
-        fold.masker_, fold.prior_probability_ = self.masker_, self.prior_probability_
-        part = problem.subset(subjects)
-        fold._set_evidence(part, fold._start_analysis(part))
-        return fold
+    def _fit_fold(
+        self, problem: Problem, subjects: np.ndarray, cs: np.ndarray
+    ) -> tuple[Summary, np.ndarray]:
+        """Return the fold's summary, and its probabilities (n_penalties, n_regions)."""
+        fold = summarise(problem.subset(subjects), self._plan()._replace(verbose=0))
+        prior = problem.prior_probability.to_numpy()
+        return fold, penalised_probabilities(fold.evidence.estimates, prior, cs).T
 
     def _score_prediction(
         self, problem: Problem, train: np.ndarray, test: np.ndarray, cs: np.ndarray
     ) -> list[float]:
-        fold, held_out = self._fit_fold(problem, train), take_subjects(problem.study, test)
-        measured = fold._average_new(held_out)
-        rows = problem.columns[test] @ fold._model_["standardizer"]
-        path = fold.probability_path(cs).to_numpy().T
-        return [fold._densities(*measured, rows, probability).mean() for probability in path]
+        (fold, path), held_out = self._fit_fold(problem, train, cs), problem.study.take(test)
+        landings = new_landings(fold.spatial_model, held_out)
+        means = average_study(held_out, fold.region_of_voxel, len(fold.names), landings)
+        rows = problem.design.regressors @ fold.evidence.standardizer
+        samples = Sample(fold.means, rows[train]), Sample(means, rows[test])
+        effect, between = fold.evidence.estimates[["effect", "between_variance"]].to_numpy().T
+        return [predictive_log_density(*samples, effect * row, between).mean() for row in path]
 
     def _score_reproducibility(
         self, problem: Problem, train: np.ndarray, test: np.ndarray, cs: np.ndarray
     ) -> list[float]:
-        first, second = (
-            self._fit_fold(problem, part).probability_path(cs) for part in (train, test)
-        )
-        return [_agreement(first[c], second[c]) for c in cs]
+        paths = np.array([self._fit_fold(problem, part, cs)[1] for part in (train, test)])
+        first, second = paths[..., ~np.isnan(paths).any(axis=(0, 1))] > 0.5
+        return [_agreement(*pair) for pair in zip(first, second, strict=True)]
 
 
-def _agreement(first: pd.Series, second: pd.Series) -> float:
-    """Cohen's kappa between two selections, given by probabilities, over the regions of both."""
-    selected = (pd.concat([first, second], axis=1).dropna() > 0.5).to_numpy()
-    if selected.all() or not selected.any():
+def _agreement(first: np.ndarray, second: np.ndarray) -> float:
+    """Cohen's kappa between two selections, at least 0."""
+    if (first & second).all() or not (first | second).any():
         return 0.0
-    return max(0.0, float(cohen_kappa_score(*selected.T)))
+    return max(0.0, float(cohen_kappa_score(first, second)))

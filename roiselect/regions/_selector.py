@@ -1,32 +1,41 @@
 """The estimator that selects atlas regions."""
 
-from functools import cache
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
-from scipy.special import logit
-from sklearn.utils import check_random_state
-
-from roiselect._base import fitted_state, records_warnings
+from roiselect._base import records_warnings
 from roiselect._caching import cache_key, remember
-from roiselect._parameters import warn
-from roiselect._resampling import check_alpha_is_reachable, draw_rearrangements, rank_subjects
-from roiselect.regions._analysis import Analysis
-from roiselect.regions._fitting import FittableRegionModel, Problem
-from roiselect.regions._penalty import calibrate, find_blockers, insert_observed
-from roiselect.regions._sampling import check_problem
+from roiselect._types import (
+    AtlasLike,
+    Auto,
+    Column,
+    Contrast,
+    DesignLike,
+    Labels,
+    Maps,
+    MaskLike,
+    Memory,
+    PriorProbability,
+    Seed,
+    VariancePriorLike,
+)
+from roiselect.inference import check_alpha_is_reachable
+from roiselect.regions._alignment import SpatialSetting
+from roiselect.regions._base import BaseRegionSelector, FitData
 from roiselect.regions._settings import check_model_settings, check_penalty_settings
+from roiselect.regions._steps import Summary, summarise
+from roiselect.regions.means import Settings, judge_regions
+from roiselect.regions.thesis import check_problem
 
-# Null draws cannot see signal that spills over a region's border; a small c guards against it.
-_LARGEST_C_WITH_BORDERS = 0.2
-_EXTREME_RATIO_PER_VOXEL = 1.5  # a regional mean over four times the spread around it
+# These act on a summary, so that a search over them with a memory reads the maps once.
+_AFTER_SUMMARY = ("c", "max_c", "error_control", "min_effect", "n_perm")
 
 
-class BayesianRegionSelector(FittableRegionModel):
+class BayesianRegionSelector(BaseRegionSelector):
     """Find the atlas regions that a task engages, allowing for misregistration.
 
-    Each region gets a Bayes factor for "its mean effect is not 0". A penalty ``c`` discounts the
-    part of it that measures fit, which smooth noise inflates. See :doc:`/methods/regions`.
+    Each region's mean effect is weighed against its spread between subjects. Sign flips or
+    permutations control the errors, a guard leaves out regions that only hold a neighbour's blur,
+    and a prior learnt from all regions gives the posterior. See :doc:`/methods/regions`.
 
     Parameters
     ----------
@@ -39,22 +48,27 @@ class BayesianRegionSelector(FittableRegionModel):
         The voxels to analyse; by default, those observed in enough subjects. It also gives an
         array `X` its geometry.
     c : "auto" or float from 0 to 1, default="auto"
-        The weight of the log likelihood ratio; 1 is the plain Bayes factor. "auto" is the largest
-        value, up to `max_c`, that holds the family-wise error at `alpha` under sign flips or
-        permutations of the subjects. A number gives no control of errors.
+        The share of a region's voxels that count as independent evidence. "auto" finds it for each
+        region, from the spread of its mean between subjects. A number applies the thesis's rule:
+        one penalty for all regions, selection above a probability of 0.5, and no error control.
     alpha : float, default=0.05
-        The family-wise error rate of ``c="auto"``; intervals have the level ``1 - alpha``.
+        The error rate of ``c="auto"``; intervals and bounds have the level ``1 - alpha``.
+    error_control : {"fwe", "fdr"}, default="fwe"
+        Whether `alpha` bounds the chance of any false selection, or their expected share.
+    min_effect : "auto" or float, default="auto"
+        The smallest effect that matters, in the units of the maps. "auto" is 0.2 standard
+        deviations between subjects of a typical region's mean.
     n_perm : int, default=1000
         Sign flips or permutations for ``c="auto"``; all of them, if there are no more.
     max_c : "auto" or float from 0 to 1, default="auto"
-        The most that ``c="auto"`` may be. "auto" is 0.2, or no limit with ``atlas=None``, where
-        regions have no borders for signal to spill over.
+        The most that any region's penalty may be under ``c="auto"``. "auto" sets no limit.
     spatial_uncertainty : "auto", bool or SpatialUncertaintyTemplate, default="auto"
         Whether, or with which settings, to estimate each subject's displacement field. "auto"
         does so for volumes of known geometry.
     prior_probability : float or mapping, default=0.5
         The prior probability that a region is involved; or these by id or name, with 0.5 for
-        the regions left out.
+        the regions left out. Under ``c="auto"`` its odds multiply those learnt from the regions,
+        and it moves the posterior but not the selection.
     variance_prior : "scaled" or (shape, scale), default="scaled"
         The inverse-gamma prior of the variances within regions (ν²) and between subjects (σ²).
         "scaled" follows the data's units; the thesis has ``(3, 20)``.
@@ -83,14 +97,18 @@ class BayesianRegionSelector(FittableRegionModel):
     ----------
     regions_ : DataFrame
         A row for each region, indexed by id: ``name``, ``n_voxels``, ``effect`` with its interval
-        ``effect_low`` to ``effect_high``, ``log_likelihood_ratio``, ``log_bayes_factor``
-        (unpenalised), ``probability`` (penalised), ``p_fwe`` (NaN unless ``c="auto"``) and
-        ``selected`` (probability above 0.5). A region without data has NaN and is not selected.
+        ``effect_low`` to ``effect_high``, ``log_likelihood_ratio``, ``log_bayes_factor``,
+        ``probability``, ``p_fwe``, ``selected``, ``verdict``, ``probability_negligible``, ``p``,
+        ``p_fdr``, ``share_active``, ``spill_over`` and ``c``; see :ref:`region-table`. A region
+        without data has NaN and is not selected.
     c_ : float
-        The penalty used.
+        The penalty; under "auto", the median of the regions'.
+    min_effect_, share_involved_ : float
+        The smallest effect that matters, and the share of involved regions that the prior has
+        learnt. NaN with a numeric `c`.
     log_evidence_ : float
-        The log evidence of the atlas, summed over all sets of involved regions; unpenalised.
-        NaN where the displacements were integrated out.
+        The thesis's log evidence of the atlas, summed over all sets of involved regions;
+        unpenalised. NaN where the displacements were integrated out.
     probability_, effect_, template_, atlas_ : ndarray of shape (n_voxels,)
         Each voxel's regional probability, model-averaged regional mean, model-averaged group
         effect (μ) and region id; 0 outside all regions.
@@ -125,23 +143,25 @@ class BayesianRegionSelector(FittableRegionModel):
 
     def __init__(
         self,
-        atlas: Any = None,
+        atlas: AtlasLike | None = None,
         *,
-        labels: Any = None,
-        mask: Any = None,
-        c: Any = "auto",
+        labels: Labels | None = None,
+        mask: MaskLike | None = None,
+        c: Auto | float = "auto",
         alpha: float = 0.05,
+        error_control: str = "fwe",
+        min_effect: Auto | float = "auto",
         n_perm: int = 1000,
-        max_c: Any = "auto",
-        spatial_uncertainty: Any = "auto",
-        prior_probability: Any = 0.5,
-        variance_prior: Any = "scaled",
+        max_c: Auto | float = "auto",
+        spatial_uncertainty: SpatialSetting = "auto",
+        prior_probability: PriorProbability = 0.5,
+        variance_prior: VariancePriorLike = "scaled",
         evidence: str = "quadrature",
-        contrast: Any = None,
-        first_level_contrast: Any = None,
+        contrast: Contrast | None = None,
+        first_level_contrast: Contrast | None = None,
         variance_kind: str = "variance",
-        memory: Any = None,
-        random_state: Any = 0,
+        memory: Memory = None,
+        random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -150,6 +170,8 @@ class BayesianRegionSelector(FittableRegionModel):
         self.mask = mask
         self.c = c
         self.alpha = alpha
+        self.error_control = error_control
+        self.min_effect = min_effect
         self.n_perm = n_perm
         self.max_c = max_c
         self.spatial_uncertainty = spatial_uncertainty
@@ -166,7 +188,12 @@ class BayesianRegionSelector(FittableRegionModel):
 
     @records_warnings
     def fit(
-        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
     ) -> Self:
         """Weigh the evidence for each region, and select.
 
@@ -187,83 +214,45 @@ class BayesianRegionSelector(FittableRegionModel):
         """
         check_model_settings(self)
         check_penalty_settings(self)
-
-        # Both are lazy: with a memory, a later value of c needs neither.
-        @cache
-        def problem() -> Problem:
-            return self._read_problem(X, y, variances, design_matrix)
-
-        @cache
-        def analysis() -> Analysis:
-            if self.c == "auto":
-                self._check_sample_size(problem())
-            check_problem(self.evidence, *problem())
-            return self._start_analysis(problem())
-
-        def weigh_evidence() -> dict[str, Any]:
-            self._set_evidence(problem(), analysis(), self.evidence)
-            return fitted_state(self)
-
-        settings = self.get_params(deep=False) | {"c": None, "max_c": None, "n_perm": None}
-        key = cache_key(self.memory, settings, X, y, variances, design_matrix)
-        self.__dict__.update(remember(self.memory, key, weigh_evidence), _cache_key_=key)
+        data = FitData(X, y, variances, design_matrix)
+        settings = self.get_params(deep=False) | dict.fromkeys(_AFTER_SUMMARY)
+        key = cache_key(self.memory, settings, data)
+        n_perm = self.n_perm if self.c == "auto" else None
+        summary = remember(
+            self.memory,
+            cache_key(self.memory, key, n_perm),
+            lambda: self._summarise(data, n_perm, key),
+        )
+        self._keep_study(X, summary.study)
+        self._keep_summary(summary, key)
         if self.c == "auto":
-            key = cache_key(self.memory, key, self.n_perm)
-            self._set_calibrated(*remember(self.memory, key, lambda: self._calibrate(analysis())))
+            self._select_by_means(summary)
         else:
-            self._set_penalty(self.c)
-        self._set_maps()
+            self._select_by_penalty(summary, self.c)
         return self
 
-    def _check_sample_size(self, problem: Problem) -> None:
-        tested, nuisance = problem.design.tested, problem.design.nuisance
-        check_alpha_is_reachable(
-            tested, nuisance, alpha=self.alpha, n_perm=self.n_perm, two_sided=True
+    def _summarise(self, data: FitData, n_perm: int | None, key: str | None) -> Summary:
+        problem = self._read_problem(data)
+        study, design, parcellation, _, spatial_model = problem
+        if n_perm is not None:
+            check_alpha_is_reachable(design.model, alpha=self.alpha, n_perm=n_perm, two_sided=True)
+        check_problem(self.evidence, study, design, parcellation, spatial_model)
+        plan = self._plan()._replace(evidence=self.evidence, alpha=self.alpha, n_perm=n_perm)
+        return summarise(problem, plan, key)
+
+    def _select_by_means(self, summary: Summary) -> None:
+        assert summary.voxels is not None and summary.draws is not None
+        settings = Settings(
+            self.alpha,
+            self.error_control,
+            None if self.min_effect == "auto" else self.min_effect,
+            None if self.max_c == "auto" else self.max_c,
+            summary.prior_probability.to_numpy(),
         )
-
-    def _calibrate(self, analysis: Analysis) -> tuple[float, np.ndarray]:
-        """Return the largest c that holds the error rate, and each region's p-value."""
-        rows, estimates = self._model_["rows"], self._model_["estimates"]
-        testable = estimates["effect"].notna().to_numpy()
-        estimates, prior = estimates[testable], self.prior_probability_.to_numpy()[testable]
-        rng, ranking = check_random_state(self.random_state), rank_subjects(analysis.study.effects)
-        draws = draw_rearrangements(rows[:, -1], rows[:, :-1], self.n_perm, rng, ranking)
-        log_ratio, log_factor = analysis.null_ratios(estimates["between_variance"], draws)
-        null = np.array([log_ratio, log_factor + logit(prior)])
-        observed = estimates["log_likelihood_ratio"], estimates["log_bayes_factor"] + logit(prior)
-        log_ratio, log_odds = insert_observed(null, np.array(observed), draws.match_identity(rows))
-        n_voxels = self.regions_["n_voxels"].to_numpy()[testable]
-        extreme = (log_ratio.max(axis=0) > _EXTREME_RATIO_PER_VOXEL * n_voxels) | (prior > 0.5)
-        p_values = np.full(len(testable), np.nan)
-        c, p_values[testable] = calibrate(log_ratio, log_odds, extreme, self.alpha)
-        blockers = find_blockers(log_ratio, log_odds, extreme, self.alpha, p_values[testable])
-        if blockers.any():
-            names = ", ".join(self.regions_["name"][testable][blockers])
-            warn(
-                "Too few subjects cover these regions for them to reach alpha, and they keep other "
-                f"regions from being selected: {names}. Leave them out of the mask or the atlas."
-            )
-        return c, p_values
-
-    def _set_calibrated(self, c: float, p_values: np.ndarray) -> None:
-        largest = self.max_c
-        if largest == "auto":
-            largest = np.inf if self.atlas is None else _LARGEST_C_WITH_BORDERS
-        self._set_penalty(min(c, largest))
-        self.regions_["p_fwe"] = p_values
-        # Only a region whose odds are about even, or better, at c=0 can get here.
-        unsupported = self.get_support() & (p_values > self.alpha)
-        favoured = self.prior_probability_.to_numpy() > 0.5
-        self.regions_.loc[unsupported & ~favoured, "selected"] = False
-        for where, message in [
-            (favoured, "Selected by their prior probability, with no error control"),
-            (~favoured, "Above a probability of 0.5, but not selected, since p_fwe exceeds alpha"),
-        ]:
-            if (unsupported & where).any():
-                warn(f"{message}: {', '.join(self.regions_['name'][unsupported & where])}.")
-        if not self.get_support().any() and (p_values <= self.alpha).any():
-            warn(
-                f"Nothing is selected, although some regions have p_fwe <= alpha: c is held at "
-                f"{largest:g}, which is too strict for regions of a few dozen voxels. Raise max_c "
-                "unless signal may spill over their borders."
-            )
+        table, self.min_effect_, self.share_involved_ = judge_regions(
+            summary.means, summary.voxels, summary.design.model, summary.draws, settings
+        )
+        ratios = summary.evidence.estimates["log_likelihood_ratio"]
+        table["log_likelihood_ratio"] = ratios.where(table["effect"].notna())
+        self._rule_, self.c_ = "means", float(table["c"].median())
+        self._keep_table(table, summary.names, table["effect"])

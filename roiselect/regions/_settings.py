@@ -28,12 +28,14 @@ def check_penalty_settings(selector: Any) -> None:
     check_number("max_c", selector.max_c, low=0, high=1, also=["auto"])
     check_number("n_perm", selector.n_perm, low=1, integer=True)
     check_choice("evidence", selector.evidence, ["quadrature", "chib", "integrated"])
+    check_choice("error_control", selector.error_control, ["fwe", "fdr"])
+    check_number("min_effect", selector.min_effect, low=0, strict=True, also=["auto"])
     if selector.c != "auto":
-        warn_unused(selector, ["n_perm", "max_c"], "unless c='auto'")
+        warn_unused(selector, ["n_perm", "max_c", "error_control", "min_effect"], "unless c='auto'")
     elif selector.evidence != "quadrature":
         raise ValueError(
             f"evidence={selector.evidence!r} needs a numeric c (1 for plain Bayes factors): "
-            "c='auto' computes the evidence anew for every sign flip, which is too slow to sample."
+            "c='auto' takes its Bayes factors from the regional means, and samples nothing."
         )
     elif getattr(selector.spatial_uncertainty, "method", "map") != "map":
         raise ValueError(

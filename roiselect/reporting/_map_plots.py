@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from roiselect._parameters import check_flag, check_number
-from roiselect.inputs import is_surface, volume_grid
+from roiselect.geometry import is_surface, volume_grid
 from roiselect.reporting._maps import draw_map, largest_magnitude
 from roiselect.reporting._style import require
 

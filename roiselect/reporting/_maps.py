@@ -7,7 +7,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from roiselect._parameters import check_choice
-from roiselect.inputs import is_surface, volume_grid
+from roiselect.geometry import is_surface, volume_grid
 from roiselect.reporting._meshes import draw_surface
 from roiselect.reporting._slices import Volume, draw_mosaic, draw_plane, fits_mni
 from roiselect.reporting._style import ACCENT, BLUE, GREY, MAP_SIZE, axes_or_new, finish

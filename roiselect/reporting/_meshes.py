@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from roiselect.inputs import to_image
+from roiselect.geometry import to_image
 
 _CORTEX = (0.88, 0.88, 0.88)
 

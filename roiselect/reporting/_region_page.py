@@ -21,7 +21,20 @@ from roiselect.reporting._style import MAP_SIZE, size_for_rows
 from roiselect.reporting._wording import count, study_facts
 
 _N_SCATTER_PLOTS = 6
-_GLOSSARY = {
+_GLOSSARY_OF_MEANS = {
+    "verdict": "Negligible where probability_negligible is high, else engaged where selected, "
+    "else undecided: the data do not say.",
+    "effect": "The posterior mean, in the units of the maps. effect_low and effect_high bound its "
+    "interval, given that the region is involved.",
+    "probability": "The posterior probability that the region’s mean effect is not 0.",
+    "probability_negligible": "The posterior probability that the effect is too small to matter.",
+    "p_fwe": "The family-wise p-value over the atlas.",
+    "p_fdr": "The p-value corrected for the false discovery rate.",
+    "share_active": "At least this share of the region’s voxels is active. The bounds hold for "
+    "all regions at once.",
+    "spill_over": "Significant, but explained by a stronger neighbour’s blur, so not selected.",
+}
+_GLOSSARY_OF_THESIS = {
     "effect": "The regional estimate, in the units of the maps. effect_low and effect_high bound "
     "its interval, which is corrected neither for the number of regions nor for their selection.",
     "probability": "The score that selects a region when above 0.5. Under a penalty it is not a "
@@ -42,11 +55,15 @@ def region_page(selector: Any) -> Page:
         f"{effect_of(selector)}. {error_control(selector)}"
     )
     spatial = selector.spatial_model_
-    facts = study_facts(selector) | {
-        "Penalty c": f"{selector.c_:.3g}",
-        "Displacements": "off" if spatial is None else f"{spatial.displacement_std_:.2g} mm",
-    }
-    sections = [_map(selector), _effects(selector), _table(selector), _penalty(selector)]
+    by_means, facts = selector._rule_ == "means", study_facts(selector)
+    sections = [_map(selector), _effects(selector), _table(selector)]
+    if by_means:
+        n_negligible = (table["verdict"] == "negligible").sum()
+        facts["Negligible"] = f"{count(n_negligible, 'region')}, within {selector.min_effect_:.2g}"
+    else:
+        facts["Penalty c"] = f"{selector.c_:.3g}"
+        sections.append(_penalty(selector))
+    facts["Displacements"] = "off" if spatial is None else f"{spatial.displacement_std_:.2g} mm"
     if spatial is not None:
         sections += spatial_sections(selector)
     return Page("Region selection", summary, facts, sections, region_methods(selector))
@@ -71,7 +88,10 @@ def _effects(selector: Any) -> Section:
             "Points are the subjects’ means, adjusted for any covariates and shifted so that the "
             "first group is centred on 0. "
         )
-    caption += "The estimate weights subjects and voxels by their precision."
+    if selector._rule_ == "means":
+        caption += "The estimate weighs noisy subjects down, and the prior draws it towards 0."
+    else:
+        caption += "The estimate weights subjects and voxels by their precision."
     pictures = [Picture(partial(plot_effects, selector), caption, size_for_rows(len(shown)))]
     if n_values > 2:
         pictures += [
@@ -83,12 +103,19 @@ def _effects(selector: Any) -> Section:
 
 def _table(selector: Any) -> Section:
     table = rank_regions(selector).reset_index()
-    if table["p_fwe"].isna().all():
-        table = table.drop(columns="p_fwe")
+    if selector._rule_ == "means":
+        p_value, meanings = f"p_{selector.error_control}", _GLOSSARY_OF_MEANS
+        table = table[
+            ["id", "name", "n_voxels", "selected", "verdict", "effect", "effect_low", "effect_high"]
+            + [p_value, "probability", "probability_negligible", "share_active", "spill_over"]
+        ]
+    else:
+        table = table.loc[:, :"selected"].dropna(axis=1, how="all")
+        meanings = _GLOSSARY_OF_THESIS
     text = "Click a heading to sort."
     if n_empty := table["effect"].isna().sum():
         text += f" {count(n_empty, 'region')} had too little data to be tested."
-    glossary = {name: meaning for name, meaning in _GLOSSARY.items() if name in table}
+    glossary = {name: meaning for name, meaning in meanings.items() if name in table}
     return Section("All regions", text, table=table, glossary=glossary)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from roiselect.regions._penalty import critical_penalties
 from roiselect.reporting._style import (
     ACCENT,
     BLUE,
@@ -78,7 +77,7 @@ def plot_subject_means(selector: Any, region: Any, *, ax: Any = None) -> Any:
     ax : matplotlib Axes
     """
     table = choose_regions(selector, [region])
-    tested = design_columns(selector)[:, 0]
+    tested = selector._regressors_[:, 0]
     if len(tested_values(selector)) == 1:
         raise ValueError("This selector tests a mean, not a regressor: use plot_effects.")
     if table["effect"].isna().any():
@@ -95,7 +94,7 @@ def plot_subject_means(selector: Any, region: Any, *, ax: Any = None) -> Any:
 
 
 def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> Any:
-    """Show at which penalties ``c`` each region would be selected.
+    """Show at which numeric values of ``c`` each region would be selected.
 
     The upper axis counts the selected regions of the whole atlas.
 
@@ -134,7 +133,8 @@ def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> 
     above.set_xticks(ticks, counts.astype(str).tolist())
     above.minorticks_off()
     label_rows(ax, table["name"])
-    return finish(ax, xlabel=f"Penalty c (dashed: the value used, {selector.c_:.3g})")
+    used = "the regions’ median" if selector._rule_ == "means" else "the value used"
+    return finish(ax, xlabel=f"Penalty c (dashed: {used}, {selector.c_:.3g})")
 
 
 def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
@@ -169,9 +169,13 @@ def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
 def rank_regions(selector: Any) -> pd.DataFrame:
     """Return ``regions_``, strongest first and those without data last."""
     table = selector.regions_
-    # Probabilities saturate at 1, and far below 0.5 they follow a region's size, not its effect.
+    if selector._rule_ == "means":
+        return table.iloc[np.lexsort([-table["log_bayes_factor"], ~table["selected"]])]
+    # Probabilities saturate at 1, and far below 0.5 they follow a region's size, not its effect:
+    # go by the penalty at which a region comes to be selected.
     log_odds = table["log_bayes_factor"] + logit(selector.prior_probability_)
-    entry = critical_penalties(table["log_likelihood_ratio"].to_numpy(), log_odds.to_numpy())
+    ratio = table["log_likelihood_ratio"]
+    entry = (ratio - log_odds) / np.maximum(ratio, 1e-12)
     return table.iloc[np.lexsort([entry, ~table["selected"]])]
 
 
@@ -192,28 +196,23 @@ def choose_regions(selector: Any, regions: Any = None) -> pd.DataFrame:
     return table.loc[ids]
 
 
-def design_columns(selector: Any) -> np.ndarray:
-    """Return the design in the user's units, the tested regressor first."""
-    return selector._model_["rows"] @ np.linalg.inv(selector._model_["standardizer"])
-
-
 def tested_values(selector: Any) -> np.ndarray:
     """Return the distinct values of the tested regressor: one for a mean, two for groups."""
-    tested = design_columns(selector)[:, 0]
+    tested = selector._regressors_[:, 0]
     size = np.abs(tested).max()
     return size * np.unique(np.round(tested / size, 8)) + 0.0
 
 
 def _adjusted_means(selector: Any, region: int) -> np.ndarray:
     """Take the least-squares fit of the other regressors off the subjects' means."""
-    columns, means = design_columns(selector), selector.subject_means_[region].to_numpy()
+    columns, means = selector._regressors_, selector.subject_means_[region].to_numpy()
     seen = ~np.isnan(means)
     coefficients = np.linalg.lstsq(columns[seen], means[seen])[0]
     return means - columns[:, 1:] @ coefficients[1:]
 
 
 def _draw_subjects(ax: Any, selector: Any, ids: pd.Index) -> None:
-    values, tested = tested_values(selector), design_columns(selector)[:, 0]
+    values, tested = tested_values(selector), selector._regressors_[:, 0]
     if len(values) > 2:
         return
     means = np.array([_adjusted_means(selector, region) for region in ids])
@@ -223,7 +222,7 @@ def _draw_subjects(ax: Any, selector: Any, ids: pd.Index) -> None:
         second = tested > values.mean()
         baseline = pd.DataFrame(means[:, ~second]).mean(axis=1).to_numpy()
         means = (means - baseline[:, None]) / np.ptp(values)
-        names = selector._model_["coding"]["levels"] or [f"regressor = {v:.3g}" for v in values]
+        names = selector._coding_["levels"] or [f"regressor = {v:.3g}" for v in values]
         groups = [
             (means[:, ~second], -0.2, GREEN, f"subjects: {shorten(names[0])}"),
             (means[:, second], 0.2, BLUE, f"subjects: {shorten(names[1])}"),

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from roiselect._version import __version__
-from roiselect.inputs import is_surface
+from roiselect.geometry import is_surface
 
 _LONGEST_LIST = 100
 _PLURALS = {"vertex": "vertices"}
@@ -30,7 +29,7 @@ def elements(estimator: Any) -> str:
 
 
 def software(estimator: Any) -> str:
-    return f"{type(estimator).__name__} of roiselect {__version__}"
+    return f"{type(estimator).__name__} of roiselect {estimator._release_}"
 
 
 def study_facts(estimator: Any) -> dict[str, str]:

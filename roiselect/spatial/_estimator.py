@@ -10,7 +10,8 @@ from tqdm.auto import tqdm
 from roiselect._base import GroupEstimator, records_warnings
 from roiselect._caching import cache_key, remember
 from roiselect._parameters import check_choice, check_number, warn
-from roiselect.inputs import Study, is_surface, volume_grid
+from roiselect.geometry import is_surface, volume_grid
+from roiselect.inputs import Study
 from roiselect.spatial import _sampling
 from roiselect.spatial._grid import Grid, Layout, make_layout
 from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects

@@ -12,13 +12,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from roiselect._base import MapEstimator, records_warnings
 from roiselect._parameters import check_flag, check_number, warn
+from roiselect.geometry import is_surface, mesh_edges, volume_grid
 from roiselect.inputs import (
     apply_to_maps,
     holds_images,
-    is_surface,
-    mesh_edges,
     read_statistic_maps,
-    volume_grid,
 )
 from roiselect.thresholding._checks import check_enough, warn_if_altered
 from roiselect.thresholding._dependence import grid_dependence, looks_smooth, mesh_dependence

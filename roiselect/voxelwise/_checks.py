@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from roiselect._parameters import check_choice, check_flag, check_number, warn, warn_unused
-from roiselect._resampling import check_alpha_is_reachable
-from roiselect.inputs import Design, Study, is_surface
+from roiselect.geometry import is_surface
+from roiselect.inference import check_alpha_is_reachable
+from roiselect.inputs import Design, Study
 from roiselect.voxelwise._corrections import BY_CLUSTER, BY_PERMUTATION, CORRECTIONS
 from roiselect.voxelwise._fit import VoxelFit
 
@@ -50,8 +51,7 @@ def check_study(model: "MixedEffectsGroupModel", study: Study, design: Design) -
         )
     if model.correction in BY_PERMUTATION:
         check_alpha_is_reachable(
-            design.tested,
-            design.nuisance,
+            design.model,
             alpha=model.alpha,
             n_perm=model.n_perm,
             two_sided=model.two_sided,

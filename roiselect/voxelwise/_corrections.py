@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from roiselect._resampling import Rearrangements
+from roiselect.geometry import axis_edges
+from roiselect.inference import Rearrangements
 from roiselect.voxelwise._fit import Model, VoxelFit
-from roiselect.voxelwise._graph import axis_edges, build_graph, find_clusters
+from roiselect.voxelwise._graph import build_graph, find_clusters
 from roiselect.voxelwise._null_maps import NullMaps
 from roiselect.voxelwise._permutation import PermutationTest
 from roiselect.voxelwise._random_field import count_resels, estimate_fwhm, expected_peaks

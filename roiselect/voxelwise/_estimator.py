@@ -7,13 +7,13 @@ import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 
-from roiselect import inputs
+from roiselect import geometry, inputs
 from roiselect._base import GroupEstimator, records_warnings
-from roiselect._resampling import draw_rearrangements, rank_subjects
+from roiselect.geometry import axis_edges
+from roiselect.inference import draw_rearrangements, rank_subjects
 from roiselect.voxelwise import _checks, _prediction, _table
 from roiselect.voxelwise._corrections import BY_PERMUTATION, Family, Layout, Outcome
 from roiselect.voxelwise._fit import Model, VoxelFit, fit_in_parallel
-from roiselect.voxelwise._graph import axis_edges
 from roiselect.voxelwise._student import tail_and_z
 
 
@@ -270,16 +270,16 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         return _prediction.fitted_means(tested_last, self._coefficients_, self._undetermined_)
 
     def _layout(self) -> Layout:
-        if inputs.is_surface(self.masker_):
-            return Layout(inputs.mesh_edges(self.masker_), None, None)
-        grid, affine = inputs.volume_grid(self.masker_, self.n_features_in_)
+        if geometry.is_surface(self.masker_):
+            return Layout(geometry.mesh_edges(self.masker_), None, None)
+        grid, affine = geometry.volume_grid(self.masker_, self.n_features_in_)
         return Layout(np.vstack(axis_edges(grid)), grid, np.linalg.norm(affine[:3, :3], axis=0))
 
     def _correct(self, family: Family, design: inputs.Design, rng: Any) -> Outcome:
         if self.correction not in BY_PERMUTATION:
             return family.correct_parametric(self.correction, self.p_)
         ranking = rank_subjects(family.effects)
-        draws = draw_rearrangements(design.tested, design.nuisance, self.n_perm, rng, ranking)
+        draws = draw_rearrangements(design.model, self.n_perm, rng, ranking)
         self.n_permutations_ = len(draws)
         return family.correct_by_permutation(
             self.correction,
@@ -294,7 +294,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         """Keep a map whose image is 1 outside the mask, where 0 would read as significant."""
         setattr(self, f"{name}_", p_values)
         if self.masker_ is not None:
-            setattr(self, f"{name}_img_", inputs.to_image(p_values, self.masker_, fill=1))
+            setattr(self, f"{name}_img_", geometry.to_image(p_values, self.masker_, fill=1))
 
     def _keep_estimates(self, fit: VoxelFit) -> None:
         self._weighted_ = self.has_variances_ and self.method != "ols"
@@ -322,7 +322,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         if outcome.fwhm is not None:
             self.fwhm_ = outcome.fwhm
 
-        voxels = pd.DataFrame(inputs.coordinates(self.masker_, len(support)), columns=list("xyz"))
+        voxels = pd.DataFrame(geometry.coordinates(self.masker_, len(support)), columns=list("xyz"))
         voxels = voxels.assign(
             peak_stat=family.fit.stat, peak_z=self.z_, p_corrected=outcome.p_corrected
         )

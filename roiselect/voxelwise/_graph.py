@@ -14,18 +14,6 @@ class Graph(NamedTuple):
     neighbours: np.ndarray
 
 
-def axis_edges(mask: np.ndarray) -> list[np.ndarray]:
-    """List, for each axis, the (n_edges, 2) pairs of masked voxels that share a face."""
-    index = np.full(mask.shape, -1, dtype=np.int32)
-    index[mask] = np.arange(np.count_nonzero(mask))
-    edges = []
-    for axis in range(mask.ndim):
-        along = np.moveaxis(index, axis, 0)
-        both = (along[:-1] >= 0) & (along[1:] >= 0)
-        edges.append(np.column_stack([along[:-1][both], along[1:][both]]))
-    return edges
-
-
 def build_graph(edges: np.ndarray, nodes: np.ndarray, n_voxels: int) -> Graph:
     """Keep the edges between the voxels in ``nodes``, numbered by their place in it."""
     place = np.full(n_voxels, -1, dtype=np.int32)

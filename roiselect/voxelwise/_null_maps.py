@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from roiselect._resampling import Rearrangements
+from roiselect.inference import Rearrangements
 from roiselect.voxelwise._fit import Model, as_student_t, fit_voxels
 from roiselect.voxelwise._gaussian import fit_gaussian
 from roiselect.voxelwise._screening import least_squares_t, mixed_statistic, place_nodes

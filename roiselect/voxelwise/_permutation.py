@@ -10,7 +10,7 @@ from numba import njit
 from tqdm.auto import tqdm
 
 from roiselect._parallel import parallel_stream
-from roiselect._resampling import step_down_p
+from roiselect.inference import step_down_p
 from roiselect.voxelwise._graph import Graph, enhance, find_clusters
 from roiselect.voxelwise._null_maps import NullMaps
 from roiselect.voxelwise._student import height_of, squash, unsquash

@@ -7,7 +7,8 @@ from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker
 from numpy.testing import assert_array_equal
 from sklearn.utils import Bunch
 
-from roiselect.inputs import coordinates, read_atlas, read_mask
+from roiselect.geometry import coordinates
+from roiselect.inputs import read_atlas, read_mask
 
 pytestmark = pytest.mark.usefixtures("strict")
 

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from roiselect.inputs import _memory, read_new_study, read_study, volume_grid
+from roiselect.geometry import volume_grid
+from roiselect.inputs import _memory, read_new_study, read_study
 
 pytestmark = pytest.mark.usefixtures("strict")
 

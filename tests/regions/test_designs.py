@@ -20,7 +20,8 @@ def test_a_group_difference_is_found_with_welchs_standard_error(two_groups):
     selector = BayesianRegionSelector(two_groups.columns, contrast="y", n_perm=200)
     table = selector.fit(two_groups.effects, np.where(GROUPS, "patient", "control")).regions_
     assert table.selected.tolist() == [False, True, False, False]
-    means = two_groups.effects.reshape(24, 4, -1).mean(axis=2)
+    selector.set_params(c=0.2, n_perm=1000).fit(two_groups.effects, GROUPS)
+    table, means = selector.regions_, two_groups.effects.reshape(24, 4, -1).mean(axis=2)
     low, high = stats.ttest_ind(means[1::2], means[::2]).confidence_interval()
     np.testing.assert_allclose(table[["effect_low", "effect_high"]].T, [low, high], atol=1e-4)
 
@@ -62,7 +63,7 @@ def test_a_region_that_one_group_alone_covers_is_not_tested(two_groups):
 
 
 def test_random_groups_rarely_differ(blocks):
-    selector = BayesianRegionSelector(contrast="y", n_perm=39, max_c=1)
+    selector = BayesianRegionSelector(contrast="y", n_perm=39)
     errors = 0
     for seed in range(40):
         study = blocks([4, 0, -2], 12, seed, side=4, smoothing=1.5)

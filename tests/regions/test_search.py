@@ -14,7 +14,7 @@ from roiselect import (
     compare_atlases,
     reproducibility_scorer,
 )
-from roiselect.regions import _analysis
+from roiselect.regions.thesis import _analysis
 from roiselect.simulation import make_disc
 
 CS = [0.0, 0.05, 1.0]

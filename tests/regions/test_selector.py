@@ -31,12 +31,23 @@ def test_planted_regions_are_found_and_the_table_is_consistent(study):
     table = selector.regions_
     assert selected(selector) == study.active
     assert (table.selected == (table.p_fwe <= 0.05)).all()
-    score = table.log_bayes_factor - (1 - selector.c_) * table.log_likelihood_ratio
-    np.testing.assert_allclose(table.probability, special.expit(score))
+    assert (table.p_fwe >= table.p).all()
+    assert (table.effect_low * table.effect_high > 0)[table.selected].all()
+    assert table.verdict[study.active].eq("engaged").all()
+    assert selector.c_ == table.c.median()
     np.testing.assert_allclose(table.effect, [1.5, 0, 0, -1.5, 0], atol=0.3)
-    np.testing.assert_allclose(selector.effect_, np.repeat(table.effect * table.probability, 216))
+    np.testing.assert_allclose(selector.effect_, np.repeat(table.effect, 216))
     plain_error = np.mean((study.effects.mean(axis=0) - study.template) ** 2)
     assert np.mean((selector.template_ - study.template) ** 2) < plain_error
+
+
+def test_a_numeric_c_penalises_the_likelihood_ratio(study):
+    selector = fit(study, c=0.1)
+    table = selector.regions_
+    score = table.log_bayes_factor - 0.9 * table.log_likelihood_ratio
+    np.testing.assert_allclose(table.probability, special.expit(score))
+    np.testing.assert_allclose(selector.effect_, np.repeat(table.effect * table.probability, 216))
+    np.testing.assert_allclose(fit(study).probability_path([0.1])[0.1], table.probability)
 
 
 def test_the_interval_is_the_t_interval_of_the_subjects_means(study):
@@ -49,7 +60,7 @@ def test_the_interval_is_the_t_interval_of_the_subjects_means(study):
 
 def test_false_selections_are_controlled_on_smooth_noise(blocks):
     nulls = [blocks([0] * 4, 10, seed, side=5, smoothing=1.5) for seed in range(40)]
-    fits = [fit(null, n_perm=99, max_c=1) for null in nulls]
+    fits = [fit(null, n_perm=99) for null in nulls]
     assert sum(selector.regions_.selected.any() for selector in fits) <= 6
     assert sum((selector.probability_path([1]) > 0.5).any().item() for selector in fits) > 20
 
@@ -57,10 +68,10 @@ def test_false_selections_are_controlled_on_smooth_noise(blocks):
 @pytest.mark.parametrize("unit", [1e-3, 1e3, 1e-14])
 def test_units_order_and_jobs_change_nothing(study, unit):
     order = np.random.default_rng(0).permutation(20)
-    other = BayesianRegionSelector(study.columns, n_jobs=2, max_c=1)
+    other = BayesianRegionSelector(study.columns, n_jobs=2)
     other.fit(unit * study.effects[order], variances=unit**2 * study.variances[order])
     columns = ["log_bayes_factor", "probability", "p_fwe", "selected"]
-    reference = fit(study, max_c=1).regions_
+    reference = fit(study).regions_
     pd.testing.assert_frame_equal(other.regions_[columns], reference[columns], atol=1e-4)
     np.testing.assert_allclose(other.regions_.effect / unit, reference.effect, rtol=1e-6)
 
@@ -94,11 +105,11 @@ def test_prior_probabilities_shift_the_log_odds(study):
     np.testing.assert_allclose(shift, special.logit([0.5, 0.9, 0.2, 0.5, 0.5]), atol=1e-6)
 
 
-def test_a_region_selected_by_its_prior_alone_is_flagged(study):
-    with pytest.warns(UserWarning, match="no error control: 20"):
-        selector = fit(study, prior_probability={20: 1 - 1e-12})
-    assert selected(selector) == [10, 20, 40]
-    assert len(selector.warnings_) == 1
+def test_a_prior_moves_the_posterior_and_not_the_selection(study):
+    plain, moved = fit(study).regions_, fit(study, prior_probability={20: 0.999}).regions_
+    shift = special.logit(moved.probability[20]) - special.logit(plain.probability[20])
+    assert shift == pytest.approx(special.logit(0.999))
+    pd.testing.assert_series_equal(moved.selected, plain.selected)
 
 
 @pytest.mark.parametrize("n_subjects", [8, 20])
@@ -109,17 +120,9 @@ def test_a_huge_effect_is_significant_and_hides_no_other(blocks, n_subjects, siz
     assert selector.regions_.p_fwe[10] < 0.01
 
 
-def test_a_thinly_covered_region_that_hides_others_is_named(blocks):
-    study = blocks([2, 2, 0, 0, 0])
-    study.effects[4:, study.columns == 10] = np.nan
-    with pytest.warns(UserWarning, match="from being selected: 10\\."):
-        assert selected(fit(study)) == []
-    study.columns[study.columns == 10] = 0
-    assert selected(fit(study)) == [20]
-
-
-def test_a_thinly_covered_region_that_hides_nothing_is_not_named(blocks):
-    study = blocks([0, 2, 0, 0, 0], smoothing=0)
+@pytest.mark.parametrize("size", [0, 2])
+def test_a_thinly_covered_region_hides_no_other(blocks, size):
+    study = blocks([size, 2, 0, 0, 0])
     study.effects[4:, study.columns == 10] = np.nan
     selector = fit(study)
     assert (selected(selector), selector.warnings_) == ([20], [])
@@ -129,22 +132,20 @@ def test_huge_noise_in_one_region_is_not_taken_for_an_effect(blocks):
     study = blocks([0] * 5, n_subjects=7, side=3, smoothing=0)
     offsets = 30 * np.array([[1, 1, 1, 1, 1, 1, -1]]).T  # a sign test gives p = 0.125
     study.effects[:, study.columns == 20] += offsets
-    with pytest.warns(UserWarning, match="but not selected.*: 20"):
-        selector = fit(study)
+    selector = fit(study)
     assert selected(selector) == []
     assert selector.regions_.p_fwe[20] > 0.05
 
 
-@pytest.mark.parametrize(("n_covering", "smallest_p"), [(1, 1), (3, 1 / 4)])
+@pytest.mark.parametrize(("n_covering", "smallest_p"), [(2, 1 / 2), (3, 1 / 4)])
 def test_a_region_that_few_subjects_cover_cannot_be_significant(blocks, n_covering, smallest_p):
     study = blocks([0, 2], n_subjects=8)
     study.effects[n_covering:, study.columns == 20] = np.nan
-    table = fit(study, max_c=1).regions_
+    table = fit(study).regions_
     assert not table.selected.any()
     assert table.p_fwe[20] >= smallest_p
 
 
-@pytest.mark.filterwarnings("ignore:Above a probability")
 @pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
 @pytest.mark.parametrize("spoilt", ["effects", "variances"])
 def test_a_region_of_useless_values_hides_no_other(study, spoilt, size):
@@ -164,11 +165,11 @@ def test_columns_as_regions():
     pd.testing.assert_frame_equal(features, means[features.columns])
 
 
-def test_a_small_region_held_back_by_the_limit_on_c_is_pointed_out(blocks):
+def test_a_numeric_max_c_bounds_every_penalty(blocks):
     study = blocks([1.5, 0, 0], side=2, smoothing=0)
-    with pytest.warns(UserWarning, match="Raise max_c"):
-        assert selected(fit(study)) == []
-    assert selected(fit(study, max_c=1)) == [10]
+    assert selected(fit(study)) == [10]
+    bounded = fit(study, max_c=0.01)
+    assert (selected(bounded), bounded.regions_.c.max()) == ([], 0.01)
 
 
 def test_features_go_there_and_back(study):
@@ -196,7 +197,7 @@ def test_score_is_a_student_t_density_and_depends_on_c(study, blocks):
 
 def test_displacements_are_used_and_no_sign_changes_them():
     study = make_disc(displacement_std=6, random_state=0)
-    selector = BayesianRegionSelector(study.atlas, mask=study.mask, max_c=0.35)
+    selector = BayesianRegionSelector(study.atlas, mask=study.mask)
     selector.fit(study.effects, variances=study.variances)
     rigid = clone(selector).set_params(spatial_uncertainty=False)
     rigid.fit(study.effects, variances=study.variances)
@@ -242,6 +243,8 @@ def test_a_pickle_holds_no_private_class_and_a_refit_forgets():
     [
         ({"c": 1.5}, "c must be"),
         ({"c": "best"}, "c must be"),
+        ({"error_control": "none"}, "error_control must be"),
+        ({"min_effect": 0}, "min_effect must be"),
         ({"alpha": 0}, "alpha must be"),
         ({"n_perm": 5}, "n_perm=5"),
         ({"prior_probability": 1}, "prior_probability must be"),

@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, stats
 
 from roiselect import MixedEffectsGroupModel
-from roiselect._resampling import draw_rearrangements
+from roiselect.geometry import axis_edges
+from roiselect.inference import draw_rearrangements
 from roiselect.voxelwise._fit import Model, fit_voxels
-from roiselect.voxelwise._graph import axis_edges, build_graph, enhance
+from roiselect.voxelwise._graph import build_graph, enhance
 from roiselect.voxelwise._null_maps import NullMaps
 from roiselect.voxelwise._random_field import count_resels, expected_peaks
 from roiselect.voxelwise._student import CommonScale

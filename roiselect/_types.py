@@ -1,0 +1,35 @@
+"""The kinds of input and of fitted object, named once."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Literal, TypeAlias
+
+import joblib
+import numpy as np
+import pandas as pd
+from nibabel.filebasedimages import FileBasedImage
+from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, SurfaceLabelsMasker, SurfaceMasker
+from nilearn.surface import SurfaceImage
+from numpy.typing import ArrayLike
+
+Auto: TypeAlias = Literal["auto"]
+PathLike: TypeAlias = str | os.PathLike[str]
+Image: TypeAlias = FileBasedImage | SurfaceImage
+ImageLike: TypeAlias = Image | PathLike
+Masker: TypeAlias = NiftiMasker | SurfaceMasker
+Table: TypeAlias = pd.DataFrame | pd.Series
+
+# One map per subject: images, paths, (effect, variance) pairs, first-level models or rows.
+Maps: TypeAlias = ImageLike | Sequence[object] | Table | np.ndarray
+MaskLike: TypeAlias = ImageLike | Masker
+AtlasLike: TypeAlias = (
+    ImageLike | Mapping[str, object] | NiftiLabelsMasker | SurfaceLabelsMasker | ArrayLike
+)
+Labels: TypeAlias = Sequence[str] | Mapping[int, str] | Table | PathLike
+Column: TypeAlias = ArrayLike | Table
+DesignLike: TypeAlias = Table | Mapping[str, ArrayLike] | ArrayLike | PathLike
+Contrast: TypeAlias = str | ArrayLike
+Seed: TypeAlias = int | np.random.RandomState | None
+Memory: TypeAlias = joblib.Memory | PathLike | None
+PriorProbability: TypeAlias = float | Mapping[int | str, float] | pd.Series
+VariancePriorLike: TypeAlias = Literal["scaled"] | tuple[float, float]

@@ -1,0 +1,32 @@
+"""Where the columns of an array lie: their positions and neighbours, and images made of them."""
+
+from roiselect.geometry._maskers import (
+    axis_edges,
+    coordinates,
+    coordinates_apart,
+    is_surface,
+    make_masker,
+    masked_space,
+    mesh_edges,
+    neighbour_edges,
+    to_image,
+    volume_grid,
+)
+from roiselect.geometry._spaces import Grid, Mesh, Space, resample
+
+__all__ = [
+    "Grid",
+    "Mesh",
+    "Space",
+    "axis_edges",
+    "coordinates",
+    "coordinates_apart",
+    "is_surface",
+    "make_masker",
+    "masked_space",
+    "mesh_edges",
+    "neighbour_edges",
+    "resample",
+    "to_image",
+    "volume_grid",
+]

@@ -1,0 +1,147 @@
+"""The geometry that a fitted masker gives to the columns of an array."""
+
+from typing import Any
+
+import numpy as np
+from nilearn.maskers import NiftiMasker, SurfaceMasker
+
+from roiselect.geometry._spaces import Grid, Mesh
+
+
+def is_surface(masker: Any) -> bool:
+    """Tell whether ``masker`` describes the vertices of a mesh."""
+    return isinstance(masker, SurfaceMasker)
+
+
+def make_masker(space: Any, inside: np.ndarray, **settings: Any) -> Any:
+    """Fit a new masker on the true elements of ``inside``."""
+    if isinstance(space, Mesh):
+        masker = SurfaceMasker(space.image(inside), standardize=None, reports=False)
+    else:
+        masker = NiftiMasker(space.image(inside.astype(np.uint8)), standardize=None, reports=False)
+    return masker.fit().set_params(**settings)
+
+
+def masked_space(masker: Any) -> tuple[Any, np.ndarray]:
+    """Give a fitted masker's grid or mesh, and its boolean mask there."""
+    image = masker.mask_img_
+    if is_surface(masker):
+        mesh = Mesh(image.mesh)
+        return mesh, np.concatenate([image.data.parts[part].ravel() for part in mesh.sizes]) != 0
+    grid = Grid(image.shape[:3], np.array(image.affine, dtype=float))
+    return grid, np.asarray(image.dataobj).reshape(grid.shape) != 0
+
+
+def volume_grid(masker: Any, n_voxels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the grid on which the columns lie, in C order of the mask.
+
+    Parameters
+    ----------
+    masker : fitted NiftiMasker or None
+        None stands for a line of 1 mm voxels.
+    n_voxels : int
+
+    Returns
+    -------
+    mask : bool ndarray of shape (x, y, z)
+    affine : ndarray of shape (4, 4)
+    """
+    if masker is None:
+        return np.ones((n_voxels, 1, 1), dtype=bool), np.eye(4)
+    if is_surface(masker):
+        raise ValueError("This needs a grid of voxels, but the data lie on a surface.")
+    grid, inside = masked_space(masker)
+    return np.ascontiguousarray(inside), grid.affine
+
+
+def axis_edges(mask: np.ndarray) -> list[np.ndarray]:
+    """List, for each axis, the (n_edges, 2) pairs of masked voxels that share a face."""
+    index = np.full(mask.shape, -1, dtype=np.int32)
+    index[mask] = np.arange(np.count_nonzero(mask))
+    edges = []
+    for axis in range(mask.ndim):
+        along = np.moveaxis(index, axis, 0)
+        both = (along[:-1] >= 0) & (along[1:] >= 0)
+        edges.append(np.column_stack([along[:-1][both], along[1:][both]]))
+    return edges
+
+
+def neighbour_edges(masker: Any, n_voxels: int) -> np.ndarray:
+    """List the (n_edges, 2) pairs of columns that are neighbours, on any geometry."""
+    if is_surface(masker):
+        return mesh_edges(masker)
+    return np.vstack(axis_edges(volume_grid(masker, n_voxels)[0]))
+
+
+def mesh_edges(masker: Any) -> np.ndarray:
+    """List the mesh's edges that join two vertices of the mask.
+
+    Returns
+    -------
+    edges : int ndarray of shape (n_edges, 2)
+        Column numbers, the smaller first; each edge once.
+    """
+    if not is_surface(masker):
+        raise ValueError("Only surface data have a mesh.")
+    mesh, inside = masked_space(masker)
+    columns = np.where(inside, np.cumsum(inside) - 1, -1)
+    sides, start = [], 0
+    for part, size in mesh.sizes.items():
+        faces = columns[np.asarray(mesh.mesh.parts[part].faces, dtype=np.intp) + start]
+        sides.append(faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
+        start += size
+    edges = np.sort(np.concatenate(sides), axis=1)
+    return np.unique(edges[(edges[:, 0] >= 0) & (edges[:, 0] < edges[:, 1])], axis=0)
+
+
+def coordinates(masker: Any, n_voxels: int) -> np.ndarray:
+    """Give each column's position in millimetres, of shape (n_voxels, 3)."""
+    if is_surface(masker):
+        mesh, inside = masked_space(masker)
+        parts = [mesh.mesh.parts[part].coordinates for part in mesh.sizes]
+        return np.concatenate(parts)[inside].astype(float)
+    inside, affine = volume_grid(masker, n_voxels)
+    return Grid(inside.shape, affine).positions(inside)
+
+
+def coordinates_apart(masker: Any, n_voxels: int) -> np.ndarray:
+    """Give `coordinates` with the hemispheres of a mesh out of each other's reach."""
+    positions = coordinates(masker, n_voxels)
+    if is_surface(masker):
+        mesh, inside = masked_space(masker)
+        parts = np.repeat(np.arange(len(mesh.sizes)), list(mesh.sizes.values()))[inside]
+        positions[:, 0] += parts * (2 * np.ptp(positions[:, 0]) + 100)
+    return positions
+
+
+def to_image(values: Any, masker: Any, fill: float = 0) -> Any:
+    """Put values back in their places.
+
+    Parameters
+    ----------
+    values : array-like of shape (n_voxels,) or (n_maps, n_voxels)
+    masker : fitted NiftiMasker or SurfaceMasker
+    fill : float, default=0
+        The value outside the mask.
+
+    Returns
+    -------
+    image : Nifti1Image or SurfaceImage
+        With the maps, if there are rows, along its last axis. Booleans become 8-bit and
+        integers 32-bit integers, which every viewer reads.
+    """
+    if masker is None:
+        raise ValueError("An array has no geometry to make an image with: give a mask.")
+    space, inside = masked_space(masker)
+    values = np.asarray(values)
+    if values.ndim not in (1, 2) or values.shape[-1] != inside.sum():
+        raise ValueError(
+            f"Values of shape {values.shape} do not fit a mask of {inside.sum()} voxels."
+        )
+    dtype: Any = values.dtype
+    if dtype.kind != "f":
+        dtype = np.int8 if dtype.kind == "b" else np.int32
+        dtype = dtype if float(fill).is_integer() else float
+    full = np.full(space.shape + values.shape[:-1], fill, dtype=dtype)
+    full[inside] = values.T
+    return space.image(full)

@@ -1,0 +1,25 @@
+"""Statistics on arrays: the linear model, flips and permutations, and corrections."""
+
+from roiselect.inference._linear import LinearModel, fit_columns
+from roiselect.inference._resampling import (
+    Rearrangements,
+    check_alpha_is_reachable,
+    count_step_down,
+    draw_rearrangements,
+    rank_subjects,
+    step_down_p,
+)
+from roiselect.inference._sandwich import Sandwich, fit_sandwich
+
+__all__ = [
+    "LinearModel",
+    "Rearrangements",
+    "Sandwich",
+    "check_alpha_is_reachable",
+    "count_step_down",
+    "draw_rearrangements",
+    "fit_columns",
+    "fit_sandwich",
+    "rank_subjects",
+    "step_down_p",
+]

@@ -1,0 +1,171 @@
+"""Sign flips and permutations of subjects, and the p-values that come from them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+from roiselect.inference._linear import LinearModel
+
+
+@dataclass(frozen=True)
+class Rearrangements:
+    """Draws under the null hypothesis; the first one leaves the study as it is.
+
+    In draw ``d``, subject ``i`` gets the design row ``signs[d, i] * design[orders[d, i]]``, and
+    keeps its map, its variances and its missing voxels. Fitting that design to the residuals
+    of the nuisance regressors is the Freedman-Lane procedure.
+    """
+
+    signs: np.ndarray  # (n_draws, n_subjects), all 1 when permuting
+    orders: np.ndarray  # (n_draws, n_subjects), all in order when flipping
+    permutes: bool
+    exhaustive: bool
+
+    def __len__(self) -> int:
+        return len(self.signs)
+
+    def describe(self) -> tuple[int, bool, bool]:
+        """Return what a fit keeps for its report: the number, `permutes` and `exhaustive`."""
+        return len(self), self.permutes, self.exhaustive
+
+    def apply(self, design: np.ndarray, draws: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Rearrange (n_subjects, ...) rows into (n_draws, n_subjects, ...)."""
+        signs = self.signs[draws]
+        return design[self.orders[draws]] * signs.reshape(signs.shape + (1,) * (design.ndim - 1))
+
+
+def draw_rearrangements(
+    model: LinearModel,
+    n_perm: int,
+    rng: np.random.RandomState | np.random.Generator,
+    ranking: np.ndarray | None = None,
+    *,
+    flips: bool = False,
+) -> Rearrangements:
+    """Return the identity and `n_perm` random draws, or all draws if there are no more.
+
+    Rows are permuted when the nuisance regressors hold the mean. They are flipped otherwise, a
+    person's together, and with `flips`: flips need symmetric errors, but not equal variances.
+    With `ranking`, from `rank_subjects`, a seed means the same draws in any order of subjects.
+    """
+    ranking = np.arange(len(model)) if ranking is None else ranking
+    if flips or not _can_permute(model):
+        return _draw_flips(model.people, n_perm, rng, ranking)
+    kinds = _row_kinds(model)
+    exhaustive = _count_orders(kinds) <= n_perm
+    if exhaustive:
+        orders = _all_orders(kinds)
+    else:
+        orders = np.tile(np.arange(len(model), dtype=np.int32), (n_perm + 1, 1))
+        for order in orders[1:]:
+            order[ranking] = rng.permutation(ranking)
+    return Rearrangements(np.broadcast_to(np.int8(1), orders.shape), orders, True, exhaustive)
+
+
+def _draw_flips(
+    people: np.ndarray,
+    n_perm: int,
+    rng: np.random.RandomState | np.random.Generator,
+    ranking: np.ndarray,
+) -> Rearrangements:
+    ranked = people[ranking]
+    ranked = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+    exhaustive = 2 ** len(ranked) <= n_perm
+    if exhaustive:
+        signs = np.array(list(product((1, -1), repeat=len(ranked))), dtype=np.int8)
+    else:
+        signs = np.ones((n_perm + 1, len(ranked)), dtype=np.int8)
+        for row in signs[1:]:
+            row[ranked[rng.random(len(ranked)) < 0.5]] = -1
+    in_order = np.broadcast_to(np.arange(len(people)), (len(signs), len(people)))
+    return Rearrangements(signs[:, people], in_order, False, exhaustive)
+
+
+def rank_subjects(effects: np.ndarray) -> np.ndarray:
+    """Sort subjects by the size of their maps, which no sign, unit or axis order changes."""
+    return np.argsort([np.nansum(np.square(row)) for row in effects], kind="stable")
+
+
+def check_alpha_is_reachable(
+    model: LinearModel, *, alpha: float, n_perm: int, two_sided: bool
+) -> None:
+    """Refuse a test that could not reject whatever the data."""
+    permutes, n_people = _can_permute(model), int(model.people.max()) + 1
+    n_draws = _count_orders(_row_kinds(model)) if permutes else 2**n_people
+    centred = model.tested[:, 0] - model.tested[:, 0].mean()
+    mirrored = not permutes or (
+        model.nuisance.shape[1] == 1 and np.allclose(np.sort(centred), np.sort(-centred), atol=0)
+    )
+    n_ties = 2 if two_sided and mirrored else 1
+    if n_ties / n_draws > alpha:
+        if permutes:
+            size = next(k for k in range(1, 999) if (1 + two_sided) / math.comb(2 * k, k) <= alpha)
+            needed = f"{2 * size} subjects, in two groups of {size}, are"
+        else:
+            needed = f"At least {math.ceil(math.log2(n_ties / alpha))} subjects are"
+        raise ValueError(
+            f"Too few subjects: with {n_people} the smallest possible p-value is "
+            f"{n_ties / n_draws:.3g}, above alpha={alpha:g}. {needed} needed."
+        )
+    if 1 / (n_perm + 1) > alpha:
+        raise ValueError(
+            f"n_perm={n_perm} cannot give a p-value as small as alpha={alpha:g}; "
+            f"use at least {math.ceil(1 / alpha) - 1}."
+        )
+
+
+def count_step_down(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """Count, for each test, the draws whose largest statistic reaches the observed one.
+
+    The largest is taken over the tests that were observed to be no stronger. `observed` is
+    (n_tests,) and `null` (n_draws, n_tests); counts of batches of draws add up.
+    """
+    order = np.argsort(observed, kind="stable")
+    counts = np.empty(len(observed), dtype=np.int64)
+    counts[order] = (np.maximum.accumulate(null[:, order], axis=1) >= observed[order]).sum(axis=0)
+    return counts
+
+
+def step_down_p(observed: np.ndarray, counts: np.ndarray, n_draws: int) -> np.ndarray:
+    """Turn the counts over all draws, the identity included, into family-wise p-values."""
+    order = np.argsort(observed, kind="stable")[::-1]
+    p_values = np.empty(len(observed))
+    p_values[order] = np.maximum.accumulate(counts[order]) / n_draws
+    return p_values
+
+
+def _can_permute(model: LinearModel) -> bool:
+    return model.blocks is None and model.holds_mean
+
+
+def _row_kinds(model: LinearModel) -> np.ndarray:
+    """Number the distinct rows of the design; swapping equal rows is no new draw."""
+    design = np.column_stack([model.tested, model.nuisance])
+    rounded = np.round(design / np.abs(design).max(axis=0), 9) + 0.0
+    return np.unique(rounded, axis=0, return_inverse=True)[1].ravel()
+
+
+def _count_orders(kinds: np.ndarray) -> int:
+    return math.factorial(len(kinds)) // math.prod(map(math.factorial, np.bincount(kinds)))
+
+
+def _all_orders(kinds: np.ndarray) -> np.ndarray:
+    by_kind = np.argsort(kinds, kind="stable")
+    # Places are dealt in the order of `by_kind`, so the first deal is the identity.
+    places = np.array(list(_deal(by_kind.tolist(), np.bincount(kinds).tolist())))
+    orders = np.empty(places.shape, dtype=np.int32)
+    np.put_along_axis(orders, places, by_kind[None], axis=1)
+    return orders
+
+
+def _deal(places: list[int], sizes: list[int]) -> Iterator[tuple[int, ...]]:
+    """Yield every split of `places` into hands of the given sizes, laid end to end."""
+    if not sizes:
+        yield ()
+        return
+    for hand in combinations(places, sizes[0]):
+        for rest in _deal([place for place in places if place not in hand], sizes[1:]):
+            yield hand + rest

@@ -1,0 +1,319 @@
+"""What the region selectors share: reading a problem, keeping a fit, and using it on new maps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted
+
+from roiselect._base import GroupEstimator
+from roiselect._caching import cache_key, remember
+from roiselect._parameters import warn
+from roiselect._types import (
+    AtlasLike,
+    Column,
+    Contrast,
+    DesignLike,
+    Labels,
+    Maps,
+    Memory,
+    PriorProbability,
+    Seed,
+    VariancePriorLike,
+)
+from roiselect.inputs import design_rows, read_atlas, read_design
+from roiselect.regions._alignment import SpatialSetting, make_spatial_model, new_landings
+from roiselect.regions._migration import migrate_selector
+from roiselect.regions._prediction import Sample, predictive_log_density
+from roiselect.regions._settings import resolve_prior_probability
+from roiselect.regions._steps import Plan, Problem, Summary, average_study
+from roiselect.regions._table import make_table
+from roiselect.regions.means import RegionalMeans
+from roiselect.regions.thesis import penalised_probabilities, sum_over_networks, tabulate_evidence
+
+
+class FitData(NamedTuple):
+    """The arguments of `fit`."""
+
+    X: Maps
+    y: Column | None
+    variances: Maps | None
+    design_matrix: DesignLike | None
+
+
+class BaseRegionSelector(SelectorMixin, GroupEstimator):
+    """All of a region selector but its parameters and the order of its steps."""
+
+    atlas: AtlasLike | None
+    labels: Labels | None
+    alpha: float
+    spatial_uncertainty: SpatialSetting
+    prior_probability: PriorProbability
+    variance_prior: VariancePriorLike
+    contrast: Contrast | None
+    memory: Memory
+    random_state: Seed
+    n_jobs: int | None
+    verbose: int
+
+    __metadata_request__fit = {"variances": True, "design_matrix": True}
+    __metadata_request__predict = {"variances": True, "design_matrix": True}
+    __metadata_request__score = {"variances": True, "design_matrix": True}
+
+    def probability_path(self, cs: ArrayLike) -> pd.DataFrame:
+        """Return the probabilities that each numeric ``c`` would give, without fitting again.
+
+        Parameters
+        ----------
+        cs : array-like of shape (n_penalties,)
+            Values of ``c``.
+
+        Returns
+        -------
+        path : DataFrame of shape (n_regions, n_penalties)
+            Indexed like ``regions_``, with a column for each value.
+        """
+        check_is_fitted(self)
+        penalties = check_array(np.atleast_1d(cs), ensure_2d=False, ensure_non_negative=True)
+        path = penalised_probabilities(
+            self._estimates_, self.prior_probability_.to_numpy(), penalties
+        )
+        return pd.DataFrame(path, index=self.regions_.index, columns=pd.Index(penalties, name="c"))
+
+    def transform(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
+        """Return each subject's mean in each selected region, after its displacement.
+
+        Parameters
+        ----------
+        X, variances
+            Subjects' maps, in any form that `fit` takes.
+
+        Returns
+        -------
+        means : ndarray of shape (n_subjects, n_selected)
+            NaN where a subject does not cover a region.
+        """
+        means = self._measure(X, variances, scoring=False)[0].effects
+        if not self.get_support().any():
+            warn("No region was selected, so there are no features.")
+        return means[:, self.get_support()]
+
+    def fit_transform(
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
+    ) -> np.ndarray:
+        """Fit, then transform the same subjects. The parameters are those of `fit`."""
+        self.fit(X, y, variances=variances, design_matrix=design_matrix)
+        return self.transform(X, variances=variances)
+
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
+        """Paint values onto the selected regions.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_subjects, n_selected)
+            A value for each selected region, as from `transform`.
+
+        Returns
+        -------
+        maps : ndarray of shape (n_subjects, n_voxels)
+            0 outside the selected regions. ``masker_.inverse_transform`` makes images of it.
+        """
+        selected = self.get_support()
+        given = check_array(np.asarray(X), ensure_all_finite="allow-nan", ensure_min_features=0)
+        if given.shape[1] != selected.sum():
+            raise ValueError(
+                f"X has {given.shape[1]} columns for {selected.sum()} selected regions."
+            )
+        values = np.zeros((len(given), len(selected)), dtype=given.dtype)
+        values[:, selected] = given
+        return self._paint(values)
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
+        """Return the selected regions' names; a name that regions share gets the id appended.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            Names of the voxels. They are only checked against those seen in `fit`.
+
+        Returns
+        -------
+        names : ndarray of shape (n_selected,)
+        """
+        selected = self.get_support()
+        if input_features is not None:
+            known = getattr(self, "feature_names_in_", input_features)
+            if not np.array_equal(input_features, known):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to the number of voxels, "
+                    f"{self.n_features_in_}; got {len(input_features)}."
+                )
+        names = self.regions_["name"]
+        with_id = [f"{name} ({label})" for label, name in names.items()]
+        return np.where(names.duplicated(keep=False), with_id, names).astype(object)[selected]
+
+    def predict(
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
+    ) -> np.ndarray:
+        """Return each subject's expected map: the template, seen through its displacement.
+
+        Parameters
+        ----------
+        X, y, variances, design_matrix
+            As in `fit`. `y` or `design_matrix` is needed if the model was fitted with it.
+
+        Returns
+        -------
+        maps : ndarray of shape (n_subjects, n_voxels)
+            0 where a voxel lands outside all regions.
+        """
+        study = self._read_new(X, variances)
+        maps = self._design_rows(y, design_matrix, study.subjects) @ self._averaged_maps().T
+        landings = new_landings(self.spatial_model_, study)
+        return maps if landings is None else np.take_along_axis(maps, landings, axis=1)
+
+    def score(
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
+        sample_weight: Column | None = None,
+    ) -> float:
+        """Return the mean log predictive density of new subjects' regional means.
+
+        Each region's mean is predicted by its value in ``effect_``, so the score depends on
+        ``c``. Log densities are summed over regions and averaged over subjects.
+
+        Parameters
+        ----------
+        X, y, variances, design_matrix
+            Held-out subjects, as in `fit`.
+        sample_weight : array-like of shape (n_subjects,), optional
+            Weights of the subjects in the average.
+
+        Returns
+        -------
+        score : float
+        """
+        means, subjects = self._measure(X, variances, scoring=True)
+        training = RegionalMeans(self.subject_means_.to_numpy(), self._mean_variances_)
+        densities = predictive_log_density(
+            Sample(training, self._regressors_ @ self._standardizer_),
+            Sample(means, self._design_rows(y, design_matrix, subjects)),
+            self._expected_ / self._standardizer_[0, -1],
+            self._estimates_["between_variance"].to_numpy(),
+        )
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return float(np.average(densities, weights=weights))
+
+    def _read_problem(self, data: FitData) -> Problem:
+        study = self._read_training(data.X, data.variances)
+        design = read_design(self.contrast, data.y, data.design_matrix, study.subjects)
+        labels = self.labels
+        if self.atlas is None:
+            is_array = isinstance(data.X, np.ndarray) and data.X.dtype.kind in "fiu"
+            if study.masker is not None and not is_array:
+                raise ValueError(
+                    "Images need an atlas. With atlas=None, X is an array with a column per region."
+                )
+            if labels is None and hasattr(self, "feature_names_in_"):
+                labels = dict(enumerate(self.feature_names_in_, start=1))
+        parcellation = read_atlas(self.atlas, labels, study.masker, self.n_features_in_)
+        prior = resolve_prior_probability(self.prior_probability, parcellation.names)
+        shared = {name: getattr(self, name) for name in ("random_state", "n_jobs", "verbose")}
+        spatial_model = make_spatial_model(self.spatial_uncertainty, study.masker, **shared)
+        return Problem(study, design, parcellation, prior, spatial_model)
+
+    def _plan(self) -> Plan:
+        return Plan(self.variance_prior, self.random_state, self.memory, self.n_jobs, self.verbose)
+
+    def _keep_summary(self, summary: Summary, key: str | None) -> None:
+        evidence, ids = summary.evidence, summary.names.index
+        self.prior_probability_ = summary.prior_probability
+        self.spatial_model_ = summary.spatial_model
+        self.variance_prior_ = evidence.variance_prior
+        self.log_evidence_ = sum_over_networks(
+            evidence.estimates, summary.prior_probability.to_numpy()
+        )
+        self.subject_means_ = pd.DataFrame(
+            summary.means.effects, summary.study.subjects, ids.rename("id")
+        )
+        self._cache_key_ = key
+        self._draws_ = None if summary.draws is None else summary.draws.describe()
+        self._coding_, self._regressors_ = summary.design.coding, summary.design.regressors
+        self._estimates_, self._coefficients_, self._standardizer_, _ = evidence
+        self._region_of_voxel_ = summary.region_of_voxel
+        self._mean_variances_ = summary.means.variances
+        self._set_map("atlas", self._paint(ids.to_numpy(dtype=np.int32)))
+
+    def _select_by_penalty(self, summary: Summary, c: float) -> None:
+        prior = summary.prior_probability.to_numpy()
+        table = tabulate_evidence(summary.evidence, prior, c, self.alpha)
+        self._rule_, self.c_ = "thesis", float(c)
+        self.min_effect_ = self.share_involved_ = np.nan
+        self._keep_table(table, summary.names, table["effect"] * table["probability"])
+
+    def _keep_table(self, table: pd.DataFrame, names: pd.Series, expected: pd.Series) -> None:
+        """`expected` is each region's effect, averaged over both hypotheses."""
+        self.regions_ = make_table(table, names, self._region_of_voxel_, self.alpha)
+        self._expected_ = expected.to_numpy()
+        self._set_map("probability", self._paint(table["probability"].fillna(0).to_numpy()))
+        self._set_map("effect", self._paint(np.nan_to_num(self._expected_)))
+        self._set_map("template", self._averaged_maps() @ self._standardizer_[0])
+
+    def _averaged_maps(self) -> np.ndarray:
+        null, involved = self._coefficients_
+        probability = self._paint(self.regions_["probability"].fillna(0).to_numpy())
+        return null + probability[:, None] * (involved - null)
+
+    def _paint(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self._region_of_voxel_ >= 0, values[..., self._region_of_voxel_], 0)
+
+    def _design_rows(
+        self, y: Column | None, design_matrix: DesignLike | None, subjects: list[str]
+    ) -> np.ndarray:
+        rows = design_rows(self.contrast, y, design_matrix, subjects, self._coding_)
+        return rows @ self._standardizer_
+
+    def _measure(
+        self, X: Maps, variances: Maps | None, scoring: bool
+    ) -> tuple[RegionalMeans, list[str]]:
+        def compute() -> tuple[RegionalMeans, list[str]]:
+            study = self._read_new(X, variances, scoring)
+            landings = new_landings(self.spatial_model_, study)
+            means = average_study(study, self._region_of_voxel_, len(self.regions_), landings)
+            return means, study.subjects
+
+        check_is_fitted(self)
+        memory = None if self._cache_key_ is None else self.memory
+        return remember(memory, cache_key(memory, self._cache_key_, X, variances, scoring), compute)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrate_selector(state))
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.regions_["selected"].to_numpy(copy=True)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = isinstance(self.contrast, str) and self.contrast == "y"
+        return tags

@@ -1,0 +1,35 @@
+"""Open region selectors that release 0.1 pickled."""
+
+from typing import Any
+
+import numpy as np
+
+from roiselect.inference import LinearModel, draw_rearrangements
+
+
+def migrate_selector(state: dict[str, Any]) -> dict[str, Any]:
+    """Spread the dictionary ``_model_`` over today's attributes; every number stays as it was."""
+    if "_model_" not in state:
+        return state
+    state = dict(state)
+    model, table = state.pop("_model_"), state["regions_"]
+    rows, standardizer = model["rows"], model["standardizer"]
+    draws = None
+    if table["p_fwe"].notna().any():
+        n_perm = state.get("_fit_parameters_", state)["n_perm"]
+        design = LinearModel(rows[:, -1:], rows[:, :-1])
+        draws = draw_rearrangements(design, n_perm, np.random.default_rng(0)).describe()
+    return state | {
+        "min_effect_": np.nan,
+        "share_involved_": np.nan,
+        "_rule_": "thesis",
+        "_draws_": draws,
+        "_coding_": model["coding"],
+        "_regressors_": rows @ np.linalg.inv(standardizer),
+        "_standardizer_": standardizer,
+        "_estimates_": model["estimates"],
+        "_coefficients_": model["coefficients"],
+        "_region_of_voxel_": model["region_of_voxel"],
+        "_mean_variances_": model["mean_variances"],
+        "_expected_": (table["effect"] * table["probability"]).to_numpy(),
+    }

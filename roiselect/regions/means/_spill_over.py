@@ -1,0 +1,138 @@
+"""Tell a region's own signal from the blur of its neighbours'.
+
+Whatever the width of a blur, a true border stays at half the height of the signal behind it.
+Signal that has merely spilt over therefore lies well below a higher place just outside.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.spatial import KDTree
+
+_MISREGISTRATION = 3.0  # mm; it blurs the group's signal, but not the subjects' noise
+_WIDEST_BLUR = 12.0  # mm; smoother residuals come from shared noise, not from a blur
+_REACH = 2.0  # in standard deviations of the blur: beyond it, 2% of a step's height is left
+_LEAST_HEIGHT = 0.62  # half, and a margin for small sources, which blurring lowers
+_TOWERING = 2.0  # times a region's mean: what casts a shadow on it
+
+
+class Anatomy(NamedTuple):
+    """Where the voxels are."""
+
+    positions: np.ndarray  # (n_voxels, 3), in mm; parts that no blur joins are far apart
+    edges: np.ndarray  # (n_edges, 2), pairs of neighbours
+
+
+class Shadows(NamedTuple):
+    """Which regions lie on the slopes of others' signal, and where they are clear of it."""
+
+    is_low: np.ndarray  # (n_regions,)
+    clear_region_of_voxel: np.ndarray  # -1 where a voxel is in a shadow
+
+
+def sample_edges(edges: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Keep enough edges to measure the smoothness, the same ones in any order of storage."""
+    middles = (positions[edges[:, 0]] + positions[edges[:, 1]]) @ np.sqrt([2.0, 3.0, 5.0])
+    return edges[np.round(middles, 2) % 1.013 < 1.013 * 20_000 / max(len(edges), 1)]
+
+
+def estimate_blur(residuals: np.ndarray, anatomy: Anatomy) -> float:
+    """The standard deviation of the blur in mm, from the correlation between neighbours."""
+    edges = sample_edges(anatomy.edges, anatomy.positions)
+    first, second = (np.nan_to_num(residuals[:, ends]) for ends in edges.T)
+    norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    if not (norms > 0).any():
+        return _MISREGISTRATION
+    correlations = np.vecdot(first.T, second.T)[norms > 0] / norms[norms > 0]
+    lengths = np.linalg.norm(np.subtract(*anatomy.positions[edges[norms > 0].T]), axis=1)
+    noise = np.median(lengths / np.sqrt(-4 * np.log(np.clip(correlations, 1e-9, 1 - 1e-9))))
+    blur = min(np.hypot(noise, _MISREGISTRATION), _WIDEST_BLUR)
+    # On a coarse grid the reach must still take in the next voxel.
+    return float(max(blur, 1.1 * np.median(lengths) / _REACH))
+
+
+def find_shadows(
+    effect: np.ndarray, regions: np.ndarray, n_regions: int, positions: np.ndarray, blur: float
+) -> Shadows:
+    """`effect` is the group's map, (n_voxels, n_tested), and NaN where it is unknown."""
+    seen = np.flatnonzero(~np.isnan(effect).any(axis=1))
+    cell_of_voxel, centres, sizes, values, owners = _pool(
+        effect[seen], regions[seen] + 1, positions[seen], blur
+    )
+    totals = np.column_stack([np.bincount(owners, sizes * row, n_regions + 1) for row in values.T])
+    lengths = np.maximum(np.linalg.norm(totals, axis=1), np.finfo(float).tiny)
+    levels = lengths / np.maximum(np.bincount(owners, sizes, n_regions + 1), 1)
+    pairs = KDTree(centres, balanced_tree=False).query_pairs(_REACH * blur, output_type="ndarray")
+    values = _smooth_within_regions(values, sizes, owners, centres / (blur / 2), pairs)
+    directions = (totals / lengths[:, None])[owners]
+    own = np.maximum(np.vecdot(values, directions), 0)
+    outside = _highest_outside(values, directions, owners, pairs)
+    # Squares, so that the strongest part of a region speaks for it, and its noise does not.
+    weights = sizes * own**2
+    heights, summits = (
+        np.bincount(owners, weights * level, n_regions + 1)
+        for level in (own, np.maximum(own, outside))
+    )
+    clear = np.full(len(regions), -1)
+    clear[seen] = np.where(outside > _TOWERING * levels[owners], 0, owners)[cell_of_voxel] - 1
+    return Shadows((heights < _LEAST_HEIGHT * summits)[1:], clear)
+
+
+def _pool(
+    effect: np.ndarray, owners: np.ndarray, positions: np.ndarray, side: float
+) -> tuple[np.ndarray, ...]:
+    """Merge a region's voxels in cubes, which makes the work the same on any grid."""
+    cubes = np.floor(positions / side + 0.25).astype(np.int64)
+    keys = np.column_stack([owners, cubes - cubes.min(axis=0)])
+    keys = np.ravel_multi_index(tuple(keys.T), keys.max(axis=0) + 1)
+    _, first, cell_of_voxel, sizes = np.unique(keys, True, True, True)
+    centres, values = (
+        np.column_stack([np.bincount(cell_of_voxel, column) / sizes for column in table.T])
+        for table in (positions, effect)
+    )
+    return cell_of_voxel, centres, sizes, values, owners[first]
+
+
+@njit(cache=True, nogil=True)
+def _smooth_within_regions(
+    values: np.ndarray, sizes: np.ndarray, owners: np.ndarray, places: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    totals = sizes.astype(np.float64)
+    sums = values.copy()
+    for cell in range(len(values)):
+        for k in range(values.shape[1]):
+            sums[cell, k] *= totals[cell]
+    for pair in range(len(pairs)):
+        a, b = pairs[pair, 0], pairs[pair, 1]
+        if owners[a] == owners[b]:
+            distance = 0.0
+            for axis in range(3):
+                distance += (places[a, axis] - places[b, axis]) ** 2
+            kernel = np.exp(-distance / 2)
+            totals[a] += kernel * sizes[b]
+            totals[b] += kernel * sizes[a]
+            for k in range(values.shape[1]):
+                sums[a, k] += kernel * sizes[b] * values[b, k]
+                sums[b, k] += kernel * sizes[a] * values[a, k]
+    for cell in range(len(values)):
+        for k in range(values.shape[1]):
+            sums[cell, k] /= totals[cell]
+    return sums
+
+
+@njit(cache=True, nogil=True)
+def _highest_outside(
+    values: np.ndarray, directions: np.ndarray, owners: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    """For each cell, the highest value within reach in another region, in its own direction."""
+    highest = np.zeros(len(values))
+    for pair in range(len(pairs)):
+        for side in range(2):
+            cell, other = pairs[pair, side], pairs[pair, 1 - side]
+            if owners[cell] != owners[other]:
+                height = 0.0
+                for k in range(values.shape[1]):
+                    height += values[other, k] * directions[cell, k]
+                highest[cell] = max(highest[cell], height)
+    return highest
