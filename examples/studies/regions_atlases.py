@@ -4,8 +4,8 @@ import warnings
 
 import nibabel as nib
 import numpy as np
+from common import FOLDER, load_study, study_files
 from nilearn.image import resample_to_img
-from real_data import FOLDER, load_study, study_files
 from scipy.ndimage import gaussian_filter
 
 from roiselect import compare_atlases

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from real_data import AAL, flipped_null, load_study, paired_null
+from common import AAL, flipped_null, load_study, paired_null
 from scipy import ndimage
 
 from roiselect import BayesianRegionSelector, SpatialUncertaintyTemplate

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from real_data import flipped_null, load_study, paired_null
+from common import flipped_null, load_study, paired_null
 from threshold_reproducibility import z_map
 
 from roiselect import GammaGaussianThreshold, RandomThreshold

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from real_data import load_study
+from common import load_study
 from scipy import special
 
 from roiselect import GammaGaussianThreshold, RandomThreshold

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from real_data import load_study
+from common import load_study
 from threshold_reproducibility import z_map
 
 from roiselect import RandomThreshold

@@ -2,8 +2,8 @@
 
 import nibabel as nib
 import numpy as np
+from common import FOLDER, study_files
 from nilearn.image import resample_img
-from real_data import FOLDER, study_files
 from scipy.ndimage import gaussian_filter
 
 SHAPE = (14, 14, 14)

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from real_data import flipped_null, load_study, paired_null
+from common import flipped_null, load_study, paired_null
 from voxelwise_data import MASK, load_pain, unequal_null
 
 from roiselect import MixedEffectsGroupModel

@@ -68,10 +68,10 @@ def values(image):
     ids=["files", "table", "folder"],
 )
 def test_regions_writes_what_the_estimator_finds(maps, capsys):
-    options = "--atlas atlas.nii.gz --labels labels.csv --no-displacements --n-perm 99 --alpha 0.1"
+    options = "--atlas atlas.nii.gz --labels labels.csv --no-displacements --n-perm 99 --alpha 0.02"
     assert run(f"regions {maps} {options} -o new/out") == 0
     selector = BayesianRegionSelector(
-        "atlas.nii.gz", spatial_uncertainty=False, n_perm=99, alpha=0.1
+        "atlas.nii.gz", spatial_uncertainty=False, n_perm=99, alpha=0.02
     ).fit(EFFECTS, variances=VARIANCES)
     table = pd.read_csv("new/out/regions.tsv", sep="\t", index_col="id")
     assert table.pop("name").tolist() == ["'=1+1", "Two", "Three"]
@@ -81,7 +81,7 @@ def test_regions_writes_what_the_estimator_finds(maps, capsys):
     assert "=1+1" in capsys.readouterr().out
 
     stored = settings("new/out")
-    assert (stored["format"], stored["format_version"]) == ("roiselect results", 1)
+    assert (stored["format"], stored["format_version"]) == ("roiselect results", 2)
     assert stored["results"]["c"] == selector.c_
     assert stored["parameters"]["n_perm"] == 99
     assert [Path(name).name for name in stored["inputs"]["variances"]] == [

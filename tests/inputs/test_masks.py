@@ -7,16 +7,8 @@ from nilearn.image import smooth_img
 from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, SurfaceMasker
 from numpy.testing import assert_allclose, assert_array_equal
 
-from roiselect.inputs import (
-    coordinates,
-    is_surface,
-    mesh_edges,
-    read_mask,
-    read_new_study,
-    read_study,
-    to_image,
-    volume_grid,
-)
+from roiselect.geometry import coordinates, is_surface, mesh_edges, to_image, volume_grid
+from roiselect.inputs import read_mask, read_new_study, read_study
 
 pytestmark = pytest.mark.usefixtures("strict")
 

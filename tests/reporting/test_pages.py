@@ -65,7 +65,7 @@ def test_selector_with_displacements_on_a_plane():
     assert "Displacement by subject" in text
     assert "2.5 mm per axis, fixed" in text
     assert "99 random sign flips" in text
-    assert f"c = {selector.c_:.3g}," in text
+    assert f"within {selector.min_effect_:.3g} of 0" in text
 
 
 def test_selector_on_a_surface_with_nothing_selected():
@@ -106,10 +106,10 @@ def test_selector_claims_only_the_control_that_it_has():
     assert "all 128 sign flips" in methods(n_subjects=7)
     assert CLAIM not in methods(c=0.05)
     adjusted = methods(np.arange(12.0) ** 2, np.tile([0, 1], 6), contrast="y", n_perm=99)
-    assert "99 random permutations" in adjusted
+    assert "99 random sign flips of the residuals" in adjusted
     assert "approximately" in adjusted
-    with pytest.warns(UserWarning, match="no error control"):
-        assert "even at c = 0: b." in methods(prior_probability={"b": 1 - 1e-9})
+    assert "99 random permutations" in methods(y=np.tile([0, 1], 6), contrast="y", n_perm=99)
+    assert "false discovery rate is controlled" in methods(error_control="fdr")
 
 
 def test_template_on_a_line():

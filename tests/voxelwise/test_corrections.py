@@ -10,7 +10,7 @@ from scipy import ndimage, stats
 
 from roiselect import MixedEffectsGroupModel
 from roiselect.geometry import axis_edges
-from roiselect.inference import draw_rearrangements
+from roiselect.inference import LinearModel, draw_rearrangements
 from roiselect.voxelwise._fit import Model, fit_voxels
 from roiselect.voxelwise._graph import build_graph, enhance
 from roiselect.voxelwise._null_maps import NullMaps
@@ -109,7 +109,7 @@ def test_null_maps_follow_freedman_and_lane(make_study, method, statistic, teste
     design = np.roll(np.column_stack([np.ones(16), rng.normal(size=(16, 2))]), -1 - tested, axis=1)
     null = fit_voxels(study.effects, known, design[:, :-1], Model("reml", "t"))
     residuals = study.effects - design[:, :-1] @ null.coefficients
-    draws = draw_rearrangements(design[:, -1], design[:, :-1], 5, rng)
+    draws = draw_rearrangements(LinearModel(design[:, -1:], design[:, :-1]), 5, rng)
     assert draws.permutes == bool(tested)
     fits = [fit_voxels(residuals, known, drawn, model) for drawn in draws.apply(design)]
     scale = CommonScale.of(fits[0].dof)

@@ -1,7 +1,9 @@
 """The posterior of each region's effect, under a prior that is learnt from all regions.
 
 An effect is 0, or else drawn from a mixture of centred normal laws, in units of its standard
-error. The share of involved regions and the mixture's scale and tails are integrated on a grid.
+error. Noise that regions share makes all the scores of one study too wide or too narrow, which
+would pass for widespread signal. So that width is unknown too, with the law that it has in the
+draws. It, the share of involved regions and the mixture's scale and tails are integrated on a grid.
 """
 
 from typing import NamedTuple
@@ -9,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-_SHARES = np.linspace(0.02, 0.98, 25)
-_SPARSITY = 2.0  # the share has the prior Beta(1, this): a task engages a part of the brain
+_SHARES = np.linspace(0.02, 0.98, 17)
+_SPARSITY = 3.0  # the share has the prior Beta(1, this): a task engages a part of the brain
 _SMALLEST_SCALE = 1.0  # no data could tell smaller effects from none
 _SMALLEST_CENTRE = 2.0
 _TAILS = (0.25, 0.8)  # standard deviations of the log scale: nearly normal, and heavy-tailed
 _OUTLIERS = 0.01  # the share that is spread over all scales, so that no effect is out of reach
-_N_BISECTIONS = 30
+_N_BISECTIONS = 24
+_NOISE_BINS = np.array([0, 0.5, 0.75, 0.9, 0.97, 1])  # quantiles; finer in the long upper tail
 
 
 class Posterior(NamedTuple):
@@ -54,26 +57,39 @@ class _Mixture(NamedTuple):
         return (low + high) / 2
 
 
-def count_independent(residuals: np.ndarray, dof: float) -> float:
-    """How many independent regions would say as much about the prior as these do.
+class SharedNoise(NamedTuple):
+    """What the correlation between regions does to the scores of one study."""
 
-    The prior is learnt from squared scores, whose correlation is the square of the scores' own.
-    """
+    variances: np.ndarray  # values that their common variance may have, one for each bin
+    n_independent: float  # given that, how many independent regions would say as much
+
+
+def describe_shared_noise(residuals: np.ndarray, dof: float, null: np.ndarray) -> SharedNoise:
+    """`residuals` are (n_subjects, n_regions), and `null` the draws' heights."""
     norms = np.linalg.norm(residuals, axis=0)
     unit = residuals[:, norms > 0] / norms[norms > 0]
-    n_regions = unit.shape[1]
-    if n_regions < 2 or dof <= 1:
-        return 1.0
-    gram = unit.T @ unit if n_regions < len(unit) else unit @ unit.T
-    square = (np.sum(gram**2) - n_regions) / (n_regions * (n_regions - 1))
-    beyond_chance = max((dof * square - 1) / (dof - 1), 0)
-    return n_regions / (1 + (n_regions - 1) * beyond_chance)
+    n_regions, levels = unit.shape[1], np.mean(null**2, axis=1)
+    if n_regions < 3 or dof <= 2 or not np.ptp(levels):
+        return SharedNoise(np.ones(len(_NOISE_BINS) - 1), 1.0)
+    # The common variance stands for the first component. Squared scores, from which the prior is
+    # learnt, have the square of the correlation that is left.
+    _, sizes, loadings = np.linalg.svd(unit, full_matrices=False)
+    left = sizes[1:, None] * loadings[1:]
+    left /= np.maximum(np.linalg.norm(left, axis=0), 1e-12)
+    square = (np.sum((left @ left.T) ** 2) - n_regions) / (n_regions * (n_regions - 1))
+    beyond_chance = max(((dof - 1) * square - 1) / (dof - 2), 0)
+    n_independent = n_regions / (1 + (n_regions - 1) * beyond_chance)
+    # Independent regions would make the draws' levels vary too.
+    levels /= levels.mean()
+    shared = np.sqrt(max(1 - 2 / n_independent / levels.var(), 0))
+    typical = np.quantile(levels, (_NOISE_BINS[1:] + _NOISE_BINS[:-1]) / 2)
+    return SharedNoise(1 + shared * (typical - 1), n_independent)
 
 
 def find_posterior(
     scores: np.ndarray,
     dof: np.ndarray,
-    n_independent: float,
+    noise: SharedNoise,
     prior_probability: np.ndarray,
     negligible: np.ndarray,
     alpha: float,
@@ -87,14 +103,20 @@ def find_posterior(
     squares = np.sum(scores**2, axis=1, keepdims=True)
     n_scales = int(np.log2(max(4 * squares.max(), 256) / _SMALLEST_SCALE**2)) + 1
     scales = _SMALLEST_SCALE * np.sqrt(2) ** np.arange(n_scales)
-    inflation = 1 + scales**2
-    gain = np.log1p(squares / dof) - np.log1p(squares / inflation / dof)
-    log_ratios = (dof + n_tested) / 2 * gain - n_tested / 2 * np.log(inflation)
-    log_odds, weights, share = _average_over_priors(log_ratios, scales, n_independent)
+    # The axes are the noise's variance, the region and the scale; a scale of 0 comes first.
+    variances = noise.variances[:, None, None]
+    inflation = variances + np.append(0, scales) ** 2
+    log_densities = -(dof + n_tested) * np.log1p(squares / inflation / dof) / 2
+    log_densities -= n_tested * np.log(inflation) / 2
+    log_odds, joint, share = _average_over_priors(log_densities, scales, noise.n_independent)
 
-    kept = 1 - 1 / inflation
-    lengths = np.sqrt(kept**2 * squares + (n_tested - 1) * kept)
-    widths = np.sqrt(kept * (dof + squares / inflation) / (dof + n_tested))
+    kept = 1 - variances / inflation[..., 1:]
+    centres = np.sqrt(kept**2 * squares + (n_tested - 1) * kept * variances)
+    spreads = kept * variances * (dof + squares / inflation[..., 1:]) / (dof + n_tested)
+    # One law for each scale, with the mean and variance of those that it replaces.
+    weights, given = joint.sum(axis=0), (joint + 1e-300) / (joint + 1e-300).sum(axis=0)
+    lengths = np.sum(given * centres, axis=0)
+    widths = np.sqrt(np.sum(given * (spreads + (centres - lengths) ** 2), axis=0))
     signs = np.sign(scores) if n_tested == 1 else 1
     involved = _Mixture(weights, signs * lengths, widths, dof + n_tested)
     probability = special.expit(log_odds + special.logit(prior_probability))
@@ -107,20 +129,23 @@ def find_posterior(
 
 
 def _average_over_priors(
-    log_ratios: np.ndarray, scales: np.ndarray, n_independent: float
+    log_densities: np.ndarray, scales: np.ndarray, n_independent: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the log odds of being involved, the scales' weights if so, and the share involved."""
+    """Return the log odds of being involved, the grid's weights if so, and the share involved."""
     distances = np.log(scales / scales[scales >= 0.99 * _SMALLEST_CENTRE, None])
     slabs = special.softmax([-((distances / tail) ** 2) / 2 for tail in _TAILS], axis=2)
     slabs = (1 - _OUTLIERS) * slabs.reshape(-1, len(scales)) + _OUTLIERS / len(scales)
-    peaks = np.maximum(log_ratios.max(axis=1), 0)
-    ratios, null = np.exp(log_ratios - peaks[:, None]), np.exp(-peaks)
-    shares = _SHARES[:, None, None]
-    marginals = (1 - shares) * null + shares * (slabs @ ratios.T)  # (shares, slabs, regions)
-    log_prior = (_SPARSITY - 1) * np.log1p(-_SHARES)[:, None]
-    priors = special.softmax(log_prior + n_independent * np.log(marginals).mean(axis=2))
+    peaks = log_densities.max(axis=(0, 2))
+    densities = np.exp(log_densities - peaks[:, None]) + 1e-300
+    null, given_scale = densities[:, None, :, 0], densities[..., 1:]
+    shares = _SHARES[:, None, None, None]
+    # (shares, variances, slabs, regions)
+    marginals = (1 - shares) * null + shares * (slabs @ given_scale.swapaxes(1, 2))
+    log_prior = (_SPARSITY - 1) * np.log1p(-shares[..., 0]) + np.log(np.diff(_NOISE_BINS))[:, None]
+    priors = special.softmax(log_prior + n_independent * np.log(marginals).mean(axis=3))
     terms = priors[..., None] / marginals
-    joint = np.sum(shares * terms, axis=0).T @ slabs * ratios
-    involved = joint.sum(axis=1)
-    log_odds = np.log(involved) + peaks - np.log(np.sum((1 - shares) * terms, axis=(0, 1)))
-    return log_odds, joint / involved[:, None], float(_SHARES @ priors.sum(axis=1))
+    joint = np.sum(shares * terms, axis=0).swapaxes(1, 2) @ slabs * given_scale
+    involved = joint.sum(axis=(0, 2))
+    log_null = log_densities[..., 0] - peaks + np.log(np.sum((1 - shares) * terms, (0, 2)) + 1e-300)
+    log_odds = np.log(involved) - special.logsumexp(log_null, axis=0)
+    return log_odds, joint / involved[:, None], float(_SHARES @ priors.sum(axis=(1, 2)))

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 from roiselect.inference import LinearModel, Rearrangements
-from roiselect.regions.means._posterior import Posterior, count_independent, find_posterior
+from roiselect.regions.means._posterior import Posterior, describe_shared_noise, find_posterior
 from roiselect.regions.means._summaries import (
     RegionalMeans,
 )
@@ -16,7 +16,7 @@ from roiselect.regions.means._test import RegionalFit, find_p_values, fit_region
 from roiselect.regions.means._voxels import VoxelSummary
 
 _SMALL_EFFECT = 0.2  # Cohen's, in standard deviations between subjects
-_CLEAR_P = 0.003  # one-sided; small, since a strong region has a dozen neighbours
+_CLEAR_P = 0.001  # one-sided; small, since a strong region has a dozen neighbours
 
 
 class Settings(NamedTuple):
@@ -138,10 +138,12 @@ def _estimate(
 ) -> tuple[pd.DataFrame, float]:
     """Return the posterior's columns of the table, and the share of regions involved."""
     scores, errors, dof = fit.scores[known], fit.standard_error[known], fit.dof[known]
-    n_independent = count_independent(fit.residuals[:, known], len(model) - model.matrix.shape[1])
+    noise = describe_shared_noise(
+        fit.residuals[:, known], len(model) - model.matrix.shape[1], fit.null_heights[:, known]
+    )
     negligible = min_effect / np.maximum(errors, 1e-150)
     prior, alpha = settings.prior_probability[known], settings.alpha
-    posterior = find_posterior(scores, dof, n_independent, prior, negligible, alpha)
+    posterior = find_posterior(scores, dof, noise, prior, negligible, alpha)
     low, high = _keep_clear_of_zero(posterior, scores, dof, selected[known], alpha)
     columns = {
         "effect": errors * posterior.mean,

@@ -15,6 +15,7 @@ _WIDEST_BLUR = 12.0  # mm; smoother residuals come from shared noise, not from a
 _REACH = 2.0  # in standard deviations of the blur: beyond it, 2% of a step's height is left
 _LEAST_HEIGHT = 0.62  # half, and a margin for small sources, which blurring lowers
 _TOWERING = 2.0  # times a region's mean: what casts a shadow on it
+_MOST_RINGS = 3  # of one reach each: misregistration can carry signal further than the blur
 
 
 class Anatomy(NamedTuple):
@@ -66,17 +67,44 @@ def find_shadows(
     pairs = KDTree(centres, balanced_tree=False).query_pairs(_REACH * blur, output_type="ndarray")
     values = _smooth_within_regions(values, sizes, owners, centres / (blur / 2), pairs)
     directions = (totals / lengths[:, None])[owners]
-    own = np.maximum(np.vecdot(values, directions), 0)
-    outside = _highest_outside(values, directions, owners, pairs)
-    # Squares, so that the strongest part of a region speaks for it, and its noise does not.
-    weights = sizes * own**2
-    heights, summits = (
-        np.bincount(owners, weights * level, n_regions + 1)
-        for level in (own, np.maximum(own, outside))
-    )
+    own, outside = np.vecdot(values, directions), _highest_outside(values, directions, owners, pairs)
+    cells = _Cells(owners, sizes, own, outside, levels)
+    shadow = outside > _TOWERING * levels[owners]
+    # In a large region noise can outweigh a thin rim of spill, so the rim is judged alone too.
+    is_low = cells.are_low(np.ones(len(own), dtype=bool))
+    is_low |= cells.are_low(shadow) & cells.tower(shadow)
+    ring, (first, second) = shadow, pairs[np.equal(*owners[pairs.T])].T
+    for _ in range(_MOST_RINGS - 1):
+        casts, reached = ring & cells.tower(ring)[owners], np.zeros_like(ring)
+        reached[second[casts[first]]] = reached[first[casts[second]]] = True
+        ring, shadow = reached & ~shadow, reached | shadow
     clear = np.full(len(regions), -1)
-    clear[seen] = np.where(outside > _TOWERING * levels[owners], 0, owners)[cell_of_voxel] - 1
-    return Shadows((heights < _LEAST_HEIGHT * summits)[1:], clear)
+    clear[seen] = np.where(shadow, 0, owners)[cell_of_voxel] - 1
+    return Shadows(is_low[1:], clear)
+
+
+class _Cells(NamedTuple):
+    """Small parts of regions. Values are along their region's own direction of effect."""
+
+    owners: np.ndarray  # 0 is no region
+    sizes: np.ndarray
+    own: np.ndarray
+    outside: np.ndarray  # the highest value within reach in another region
+    levels: np.ndarray  # each owner's mean
+
+    def are_low(self, chosen: np.ndarray) -> np.ndarray:
+        """Tell for each owner whether its chosen cells lie well below what is outside."""
+        # Squares, so that the strongest part of a region speaks for it.
+        weights = chosen * np.maximum(self.own, 0) ** 2
+        summits = self._total(weights * np.maximum(self.own, self.outside))
+        return self._total(weights * self.own) < _LEAST_HEIGHT * summits
+
+    def tower(self, chosen: np.ndarray) -> np.ndarray:
+        """Tell for each owner whether its chosen cells stand far above its mean."""
+        return self._total(chosen * self.own) > _TOWERING * self.levels * self._total(chosen)
+
+    def _total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.owners, self.sizes * values, len(self.levels))
 
 
 def _pool(
