@@ -43,7 +43,7 @@ def _run_quietly(run, seed, arguments):
 
 def tabulate(rows, heading, digits=2):
     """Make a table of a dict of rows; a float keeps `digits` decimals, unless it is whole."""
-    table = pd.DataFrame({name: pd.Series(row, dtype=object) for name, row in rows.items()}).T
+    table = pd.DataFrame([dict(row) for row in rows.values()], list(rows), dtype=object)
     shown = table.map(lambda x: f"{round(x, digits):g}" if isinstance(x, float) else x, "ignore")
     return shown.rename_axis(heading)
 

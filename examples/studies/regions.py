@@ -117,7 +117,7 @@ def regions_found():
         for size in [size for size in (12, 20) if size < total] + [total]:
             runs = repeat(_subsample, 2 if size == total else 20, name, size)
             rows[f"{name}, n = {size}"] = runs.mean()
-    rows["Sum"] = pd.DataFrame(rows).iloc[:2].sum(axis=1)
+    rows["Sum"] = pd.DataFrame(rows).loc[["Selector", "Max-T on means"]].sum(axis=1)
     return tabulate(rows, "Sample")
 
 

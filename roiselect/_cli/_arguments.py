@@ -126,7 +126,7 @@ def _add_regions(parser: Any) -> None:
 def _add_voxels(parser: Any) -> None:
     test = _add_study(parser, roiselect.MixedEffectsGroupModel, needs_atlas=False)
     test.add("method", str, "reml, ml, ols or nonparametric", "NAME")
-    test.add("statistic", str, "t or likelihood_ratio", "NAME")
+    test.add("statistic", str, "auto, t or likelihood_ratio", "NAME")
     test.add("correction", str, _CORRECTIONS, "NAME")
     test.add("cluster_forming_p", float, "the uncorrected p that forms clusters", "P")
     test.add("cluster_forming", str, "take it as parametric, or by permutation", "NAME")

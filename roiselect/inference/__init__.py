@@ -4,6 +4,7 @@ from roiselect.inference._linear import LinearModel, fit_columns
 from roiselect.inference._resampling import (
     Rearrangements,
     check_alpha_is_reachable,
+    count_permutations,
     count_step_down,
     draw_rearrangements,
     rank_subjects,
@@ -16,6 +17,7 @@ __all__ = [
     "Rearrangements",
     "Sandwich",
     "check_alpha_is_reachable",
+    "count_permutations",
     "count_step_down",
     "draw_rearrangements",
     "fit_columns",

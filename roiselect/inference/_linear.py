@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 DEPENDENT = 1e-10  # share of a column's squared norm below which the earlier ones span it
+_GROUP_SHARE = 0.2  # of the rows; a score or an age repeats its values less often
 _MOST_PERMUTED = 200  # with more rows flips are as exact, and cost far less
 
 
@@ -51,6 +52,13 @@ class LinearModel:
         """Whether all rows weigh the same in the test, so that unequal variances cancel."""
         leverage = np.sum(self.orthonormal()[:, -self.n_tested :] ** 2, axis=1)
         return bool(np.ptp(leverage) <= 1e-8 * leverage.max())
+
+    @property
+    def compares_groups(self) -> bool:
+        """Whether the test sets apart groups of rows, whose variances may then differ."""
+        rounded = np.round(self.tested / np.abs(self.tested).max(axis=0), 9) + 0.0
+        largest = np.unique(rounded, axis=0, return_counts=True)[1].max()
+        return bool(self.n_tested > 1 or max(2, _GROUP_SHARE * len(self)) <= largest < len(self))
 
     @property
     def needs_flips(self) -> bool:

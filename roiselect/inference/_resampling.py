@@ -89,12 +89,17 @@ def rank_subjects(effects: np.ndarray) -> np.ndarray:
     return np.argsort([np.nansum(np.square(row)) for row in effects], kind="stable")
 
 
+def count_permutations(model: LinearModel) -> int:
+    """Count the distinct orders of the design's rows."""
+    return _count_orders(_row_kinds(model))
+
+
 def check_alpha_is_reachable(
-    model: LinearModel, *, alpha: float, n_perm: int, two_sided: bool
+    model: LinearModel, *, alpha: float, n_perm: int, two_sided: bool, flips: bool = False
 ) -> None:
     """Refuse a test that could not reject whatever the data."""
-    permutes, n_people = _can_permute(model), int(model.people.max()) + 1
-    n_draws = _count_orders(_row_kinds(model)) if permutes else 2**n_people
+    permutes, n_people = _can_permute(model) and not flips, int(model.people.max()) + 1
+    n_draws = count_permutations(model) if permutes else 2**n_people
     centred = model.tested[:, 0] - model.tested[:, 0].mean()
     mirrored = not permutes or (
         model.nuisance.shape[1] == 1 and np.allclose(np.sort(centred), np.sort(-centred), atol=0)

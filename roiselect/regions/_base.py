@@ -218,7 +218,7 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         densities = predictive_log_density(
             Sample(training, self._regressors_ @ self._standardizer_),
             Sample(means, self._design_rows(y, design_matrix, subjects)),
-            self._expected_ / self._standardizer_[0, -1],
+            self._expected_effects() / self._standardizer_[0, -1],
             self._estimates_["between_variance"].to_numpy(),
         )
         weights = None if sample_weight is None else np.asarray(sample_weight)
@@ -269,15 +269,16 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         table = tabulate_evidence(summary.evidence, prior, c, self.alpha)
         self._rule_, self.c_ = "thesis", float(c)
         self.min_effect_ = self.share_involved_ = np.nan
-        self._keep_table(table, summary.names, table["effect"] * table["probability"])
+        self._keep_table(table, summary.names)
 
-    def _keep_table(self, table: pd.DataFrame, names: pd.Series, expected: pd.Series) -> None:
-        """`expected` is each region's effect, averaged over both hypotheses."""
+    def _keep_table(self, table: pd.DataFrame, names: pd.Series) -> None:
         self.regions_ = make_table(table, names, self._region_of_voxel_, self.alpha)
-        self._expected_ = expected.to_numpy()
         self._set_map("probability", self._paint(table["probability"].fillna(0).to_numpy()))
-        self._set_map("effect", self._paint(np.nan_to_num(self._expected_)))
+        self._set_map("effect", self._paint(np.nan_to_num(self._expected_effects())))
         self._set_map("template", self._averaged_maps() @ self._standardizer_[0])
+
+    def _expected_effects(self) -> np.ndarray:
+        return (self.regions_["effect"] * self.regions_["probability"]).to_numpy()
 
     def _averaged_maps(self) -> np.ndarray:
         null, involved = self._coefficients_

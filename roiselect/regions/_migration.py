@@ -31,5 +31,4 @@ def migrate_selector(state: dict[str, Any]) -> dict[str, Any]:
         "_coefficients_": model["coefficients"],
         "_region_of_voxel_": model["region_of_voxel"],
         "_mean_variances_": model["mean_variances"],
-        "_expected_": (table["effect"] * table["probability"]).to_numpy(),
     }

@@ -235,7 +235,10 @@ class BayesianRegionSelector(BaseRegionSelector):
         problem = self._read_problem(data)
         study, design, parcellation, _, spatial_model = problem
         if n_perm is not None:
-            check_alpha_is_reachable(design.model, alpha=self.alpha, n_perm=n_perm, two_sided=True)
+            model = design.model
+            check_alpha_is_reachable(
+                model, alpha=self.alpha, n_perm=n_perm, two_sided=True, flips=model.needs_flips
+            )
         check_problem(self.evidence, study, design, parcellation, spatial_model)
         plan = self._plan()._replace(evidence=self.evidence, alpha=self.alpha, n_perm=n_perm)
         return summarise(problem, plan, key)
@@ -255,4 +258,4 @@ class BayesianRegionSelector(BaseRegionSelector):
         ratios = summary.evidence.estimates["log_likelihood_ratio"]
         table["log_likelihood_ratio"] = ratios.where(table["effect"].notna())
         self._rule_, self.c_ = "means", float(table["c"].median())
-        self._keep_table(table, summary.names, table["effect"])
+        self._keep_table(table, summary.names)

@@ -24,8 +24,8 @@ _N_SCATTER_PLOTS = 6
 _GLOSSARY_OF_MEANS = {
     "verdict": "Negligible where probability_negligible is high, else engaged where selected, "
     "else undecided: the data do not say.",
-    "effect": "The posterior mean, in the units of the maps. effect_low and effect_high bound its "
-    "interval, given that the region is involved.",
+    "effect": "The posterior mean if the region is involved, in the units of the maps. effect_low "
+    "and effect_high bound its interval.",
     "probability": "The posterior probability that the region’s mean effect is not 0.",
     "probability_negligible": "The posterior probability that the effect is too small to matter.",
     "p_fwe": "The family-wise p-value over the atlas.",

@@ -26,6 +26,12 @@ _MODELS = {
     "ml": "a mixed-effects model fitted by maximum likelihood",
     "nonparametric": "a mixed-effects model with a nonparametric distribution of true effects",
 }
+_STATISTICS = {
+    "t": "t statistic",
+    "likelihood_ratio": "signed likelihood ratio",
+    "robust": "t statistic under the null model’s weights, with a robust (HC2) variance and "
+    "Satterthwaite’s degrees of freedom",
+}
 _CORRECTIONS = {
     "bonferroni": "Bonferroni’s correction",
     "fdr": "the Benjamini–Hochberg procedure",
@@ -102,6 +108,10 @@ def _effect(model: Any) -> str:
     return tested_effect(model.contrast, model._coding_)
 
 
+def _statistic(model: Any) -> str:
+    return getattr(model, "_statistic_", model.statistic)
+
+
 def _is_weighted(model: Any) -> bool:
     return model.has_variances_ and model.method != "ols"
 
@@ -113,7 +123,7 @@ def _error_control(model: Any) -> str:
     if hasattr(model, "cluster_threshold_"):
         rate += " over clusters"
     if not hasattr(model, "n_permutations_"):
-        if _is_weighted(model):
+        if _is_weighted(model) and _statistic(model) != "robust":
             return (
                 f"The nominal {rate} is {model.alpha:g}; it rests on parametric p-values, which "
                 "are approximate with first-level variances."
@@ -130,7 +140,9 @@ def _methods(model: Any) -> str:
     fit = _MODELS[model.method] if _is_weighted(model) else "ordinary least squares"
     if model.has_variances_ and not _is_weighted(model):
         fit += ", which ignores the first-level variances"
-    statistic = "t statistic" if model.statistic == "t" else "signed likelihood ratio"
+    statistic = _STATISTICS[_statistic(model)]
+    if hasattr(model, "numerator_degrees_of_freedom_"):
+        statistic = statistic.replace("t statistic", "F statistic")
     sides = "two-sided" if model.two_sided else "one-sided, for positive effects"
     sentences = [
         study_sentence(model),
@@ -149,9 +161,11 @@ def _correction_sentences(model: Any) -> list[str]:
     how = _CORRECTIONS[model.correction]
     if hasattr(model, "n_permutations_"):
         kinds = {"mean": "sign flips", "y": "permutations", "matrix": "permutations or sign flips"}
+        kind = kinds[model._coding_["kind"]]
+        if hasattr(model, "_draws_"):  # which release 0.1 did not keep
+            kind = "permutations" if model._draws_[1] else "sign flips"
         exhaustive = model.n_permutations_ <= model.n_perm
-        draws = draws_phrase(model.n_permutations_, exhaustive, kinds[model._coding_["kind"]])
-        how += f" on {draws} of the subjects"
+        how += f" on {draws_phrase(model.n_permutations_, exhaustive, kind)} of the subjects"
     if hasattr(model, "fwhm_"):
         widths = " × ".join(f"{width:.3g}" for width in model.fwhm_[np.isfinite(model.fwhm_)])
         how += f" (estimated smoothness {widths} mm FWHM)"

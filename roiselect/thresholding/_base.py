@@ -24,6 +24,10 @@ from roiselect.thresholding._global_test import SMALLEST_P, global_test
 from roiselect.thresholding._magnitudes import Magnitudes, cut_height, sort_magnitudes
 from roiselect.thresholding._noise import Noise, distance_to_null
 
+# Real noise is correlated far beyond what neighbours show, and unevenly, which makes a map's tails
+# heavier by chance. With this factor the smoothest real nulls are rejected at about the level.
+_LONG_RANGE = 2.5
+
 
 class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
     """An estimator that cuts a statistic map at one height."""
@@ -184,8 +188,10 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
                 )
             return 1.0
         if is_surface(self.masker_):
-            return mesh_dependence(maps, mesh_edges(self.masker_), noise)
-        return grid_dependence(maps, volume_grid(self.masker_, maps.shape[1])[0], noise)
+            local = mesh_dependence(maps, mesh_edges(self.masker_), noise)
+        else:
+            local = grid_dependence(maps, volume_grid(self.masker_, maps.shape[1])[0], noise)
+        return 1 + _LONG_RANGE * (local - 1)
 
     def _set_criterion(self, magnitudes: Magnitudes, cuts: np.ndarray, curve: np.ndarray) -> None:
         self.criterion_ = pd.DataFrame(

@@ -1,26 +1,39 @@
 """What MixedEffectsGroupModel refuses or warns of, and why."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from roiselect._parameters import check_choice, check_flag, check_number, warn, warn_unused
+from roiselect._types import AtlasLike, Labels
 from roiselect.geometry import is_surface
-from roiselect.inference import check_alpha_is_reachable
-from roiselect.inputs import Design, Study
+from roiselect.inference import LinearModel, check_alpha_is_reachable
+from roiselect.inputs import Study
 from roiselect.voxelwise._corrections import BY_CLUSTER, BY_PERMUTATION, CORRECTIONS
 from roiselect.voxelwise._fit import VoxelFit
-
-if TYPE_CHECKING:
-    from roiselect.voxelwise._estimator import MixedEffectsGroupModel
 
 _MANY_DISCRETE_FITS = 5e6
 
 
-def check_parameters(model: "MixedEffectsGroupModel") -> None:
+class Settings(Protocol):
+    """The estimator's parameters, as far as they are checked here."""
+
+    method: str
+    statistic: str
+    correction: str
+    cluster_forming: str
+    cluster_forming_p: float
+    two_sided: bool
+    alpha: float
+    n_perm: int
+    atlas: AtlasLike | None
+    labels: Labels | None
+
+
+def check_parameters(model: Settings) -> None:
     """Check what can be checked before any file is read."""
     check_choice("method", model.method, ("reml", "ml", "ols", "nonparametric"))
-    check_choice("statistic", model.statistic, ("t", "likelihood_ratio"))
+    check_choice("statistic", model.statistic, ("auto", "t", "likelihood_ratio"))
     check_choice("correction", model.correction, CORRECTIONS)
     check_choice("cluster_forming", model.cluster_forming, ("parametric", "permutation"))
     check_flag("two_sided", model.two_sided)
@@ -34,9 +47,9 @@ def check_parameters(model: "MixedEffectsGroupModel") -> None:
     warn_unused(model, unused, f"with correction={model.correction!r}")
 
 
-def check_study(model: "MixedEffectsGroupModel", study: Study, design: Design) -> None:
+def check_study(model: Settings, study: Study, design: LinearModel, flips: bool) -> None:
     """Check that the settings suit these data, before any long work."""
-    n_subjects, n_columns = len(design.tested), 1 + design.nuisance.shape[1]
+    n_subjects, n_columns = design.matrix.shape
     if n_subjects <= n_columns:
         raise ValueError(
             f"A design of rank {n_columns} needs at least {n_columns + 1} subjects; "
@@ -44,6 +57,8 @@ def check_study(model: "MixedEffectsGroupModel", study: Study, design: Design) -
         )
     if model.method == "nonparametric":
         _check_nonparametric(model, study, design)
+    if design.n_tested > 1:
+        _check_joint(model, study)
     if model.correction == "rft" and is_surface(study.masker):
         raise ValueError(
             "correction='rft' needs a voxel grid. On a surface, use 'max_t', 'cluster_size', "
@@ -51,10 +66,11 @@ def check_study(model: "MixedEffectsGroupModel", study: Study, design: Design) -
         )
     if model.correction in BY_PERMUTATION:
         check_alpha_is_reachable(
-            design.model,
+            design,
             alpha=model.alpha,
             n_perm=model.n_perm,
             two_sided=model.two_sided,
+            flips=flips,
         )
     if study.masker is None and model.correction in ("rft", "tfce", *BY_CLUSTER):
         warn(
@@ -64,7 +80,19 @@ def check_study(model: "MixedEffectsGroupModel", study: Study, design: Design) -
         )
 
 
-def _check_nonparametric(model: "MixedEffectsGroupModel", study: Study, design: Design) -> None:
+def _check_joint(model: Settings, study: Study) -> None:
+    is_weighted = study.variances is not None and model.method != "ols"
+    for is_wrong, setting, cure in [
+        (not model.two_sided, "two_sided=False", "it has no direction"),
+        (model.correction == "rft", "correction='rft'", "use 'max_t'"),
+        (model.statistic == "likelihood_ratio", "a likelihood ratio", "use statistic='auto'"),
+        (model.statistic == "t" and is_weighted, "the Wald statistic", "use statistic='auto'"),
+    ]:
+        if is_wrong:
+            raise ValueError(f"A joint test of several effects does not go with {setting}: {cure}.")
+
+
+def _check_nonparametric(model: Settings, study: Study, design: LinearModel) -> None:
     if design.nuisance.size or not np.allclose(design.tested, 1, rtol=0, atol=1e-12):
         raise ValueError(
             "method='nonparametric' estimates the distribution of one group, so it can only test "
@@ -76,7 +104,8 @@ def _check_nonparametric(model: "MixedEffectsGroupModel", study: Study, design: 
             "fitted distribution is the sample itself. Give variances, or use statistic='t'."
         )
     n_fits = study.effects.shape[1] * min(model.n_perm, 2 ** len(design.tested))
-    if model.correction == "tfce" and study.variances is not None and n_fits > _MANY_DISCRETE_FITS:
+    refits = study.variances is not None and model.statistic != "auto"
+    if model.correction == "tfce" and refits and n_fits > _MANY_DISCRETE_FITS:
         warn(
             f"TFCE refits the nonparametric model {n_fits:,} times, which can take hours. "
             "'cluster_mass' or a smaller mask is much faster."
@@ -96,21 +125,3 @@ def check_tested(fit: VoxelFit) -> None:
         raise ValueError(f"No voxel can be tested: of {len(fit.tested)} voxels, {counts}.")
     if counts:
         warn(f"Of {len(fit.tested)} voxels, {counts}. They are not tested: z is 0 and p is 1.")
-
-
-def check_weights(variances: np.ndarray, between_variance: np.ndarray, support: np.ndarray) -> None:
-    """Warn where parametric findings rest on a few precise subjects.
-
-    The effective number of subjects, (Σw)² / Σw², is Satterthwaite's degrees of freedom for a
-    weighted mean; Student's t assumes that all subjects count.
-    """
-    weights = 1 / (variances[:, support] + between_variance[support])
-    weights /= np.nansum(weights, axis=0)
-    effective_share = 1 / np.nansum(weights**2, axis=0) / np.sum(~np.isnan(weights), axis=0)
-    n_doubtful = np.count_nonzero(effective_share < 0.5)
-    if n_doubtful > 0.05 * len(effective_share):
-        warn(
-            f"In {n_doubtful} of the {len(effective_share)} significant voxels, a few subjects "
-            "with small variances carry most of the weight, which can make parametric p-values "
-            "far too small. Use a permutation test, such as correction='max_t' or 'tfce'."
-        )

@@ -1,16 +1,16 @@
 """From voxels' fits to corrected p-values and significant clusters, on any geometry."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import false_discovery_control
 
 from roiselect.geometry import axis_edges
-from roiselect.inference import Rearrangements
+from roiselect.inference import LinearModel, Rearrangements
 from roiselect.voxelwise._fit import Model, VoxelFit
 from roiselect.voxelwise._graph import build_graph, find_clusters
-from roiselect.voxelwise._null_maps import NullMaps
+from roiselect.voxelwise._null_maps import choose_null_maps
 from roiselect.voxelwise._permutation import PermutationTest
 from roiselect.voxelwise._random_field import count_resels, estimate_fwhm, expected_peaks
 from roiselect.voxelwise._student import CommonScale, height_of
@@ -44,18 +44,19 @@ class Family:
 
     effects: np.ndarray
     variances: np.ndarray | None
-    design: np.ndarray
+    design: LinearModel
     model: Model
     fit: VoxelFit
+    numerator_dof: float | None
     layout: Layout
     two_sided: bool
     voxels: np.ndarray = field(init=False)
-    dof: int = field(init=False)
+    dof: float = field(init=False)
     heights: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.voxels = np.flatnonzero(self.fit.tested)
-        scale = CommonScale.of(self.fit.dof[self.voxels])
+        scale = CommonScale.of(self.fit.test_dof[self.voxels])
         self.dof = scale.dof
         self.heights = self._spread(scale.convert(self.fit.t[self.voxels]), 0.0)
 
@@ -79,16 +80,17 @@ class Family:
         draws: Rearrangements,
         forming_p: float,
         pooled: bool,
-        **parallel: Any,
+        n_jobs: int | None,
+        verbose: int,
     ) -> Outcome:
         """Run a permutation test; with ``pooled``, clusters form at a quantile of the draws."""
         self._reorder(by_height=correction == "max_t")
         effects = self.effects.take(self.voxels, axis=1)
         variances = None if self.variances is None else self.variances.take(self.voxels, axis=1)
-        maps = NullMaps(
-            effects, variances, self.design, self.fit.dof[self.voxels], self.model, draws
-        )
-        test = PermutationTest(maps, self.two_sided, **parallel)
+        scale = CommonScale.of(self.fit.test_dof[self.voxels], self.numerator_dof)
+        kind = choose_null_maps(self.model, variances is not None, draws)
+        maps = kind(effects, variances, self.design, scale, self.model, draws)
+        test = PermutationTest(maps, self.two_sided, n_jobs, verbose)
         if correction == "max_t":
             return Outcome(self._spread(test.max_t(), 1.0))
         graph = build_graph(self.layout.edges, self.voxels, len(self.heights))
@@ -128,14 +130,15 @@ class Family:
         assert grid is not None
         if dof < 4:
             raise ValueError(
-                f"correction='rft' needs at least 4 degrees of freedom; this study has {dof}. "
+                f"correction='rft' needs at least 4 degrees of freedom; this study has {dof:.3g}. "
                 "Use 'bonferroni' or 'max_t'."
             )
         mask = grid.copy()
         mask[grid] = self.fit.tested
         tested = self.voxels
         residuals = (
-            self.effects.take(tested, axis=1) - self.design @ self.fit.coefficients[:, tested]
+            self.effects.take(tested, axis=1)
+            - self.design.matrix @ self.fit.coefficients[:, tested]
         )
         if self.variances is not None:
             residuals /= np.sqrt(self.variances[:, tested] + self.fit.between_variance[tested])

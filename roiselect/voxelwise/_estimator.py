@@ -1,6 +1,6 @@
 """The voxelwise estimator."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from sklearn.utils import check_random_state
 
 from roiselect import geometry, inputs
 from roiselect._base import GroupEstimator, records_warnings
+from roiselect._types import AtlasLike, Column, Contrast, DesignLike, Labels, Maps, MaskLike, Seed
 from roiselect.geometry import axis_edges
-from roiselect.inference import draw_rearrangements, rank_subjects
+from roiselect.inference import LinearModel, count_permutations, draw_rearrangements, rank_subjects
 from roiselect.voxelwise import _checks, _prediction, _table
 from roiselect.voxelwise._corrections import BY_PERMUTATION, Family, Layout, Outcome
 from roiselect.voxelwise._fit import Model, VoxelFit, fit_in_parallel
@@ -28,9 +29,11 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
     method : {"reml", "ml", "ols", "nonparametric"}, default="reml"
         Restricted or plain maximum likelihood; least squares, which ignores the variances; or
         maximum likelihood over all distributions of the subjects' effects (one group only).
-    statistic : {"t", "likelihood_ratio"}, default="t"
-        The effect over its standard error, or the signed root of twice the log likelihood ratio.
-        The ratio compares plain likelihoods, also with ``method="reml"``.
+    statistic : {"auto", "t", "likelihood_ratio"}, default="auto"
+        "auto" holds its level whatever the subjects' or groups' variances: a weighted t or F with
+        a robust variance, or the ordinary one for ``method="ols"``. "t" is Wald's test, the effect
+        over its standard error, and "likelihood_ratio" the signed root of twice the log ratio of
+        plain likelihoods. See the notes before using either.
     contrast : None, "y", str or array-like, default=None
         None tests the mean; "y" the effect of ``y`` (two groups, or a covariate); otherwise a
         column name, expression or vector of ``design_matrix``.
@@ -74,6 +77,11 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         The significant voxels; those that have a test at all (elsewhere z is 0 and p is 1).
     n_subjects_, degrees_of_freedom_ : int ndarray of shape (n_voxels,)
         Subjects that cover the voxel; that number less the rank of their design.
+    effective_degrees_of_freedom_ : ndarray of shape (n_voxels,)
+        Those of the p-value: fewer where the robust test rests on few of the subjects.
+    numerator_degrees_of_freedom_ : float
+        Joint tests only. There ``stat_`` is F, ``z_`` the size of a z with the same two-sided
+        p-value, and ``effect_`` the root mean square of what the tested columns explain.
     clusters_ : DataFrame
         The significant clusters, indexed from 1: the peak's ``x``, ``y``, ``z`` in mm,
         ``peak_stat``, ``peak_z`` and ``peak_index``; ``size`` in voxels, ``mass`` and
@@ -109,21 +117,21 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
     def __init__(
         self,
         *,
-        mask: Any = None,
+        mask: MaskLike | None = None,
         method: str = "reml",
-        statistic: str = "t",
-        contrast: Any = None,
+        statistic: str = "auto",
+        contrast: Contrast | None = None,
         two_sided: bool = True,
         alpha: float = 0.05,
         correction: str = "fdr",
         n_perm: int = 1000,
         cluster_forming_p: float = 0.001,
         cluster_forming: str = "parametric",
-        atlas: Any = None,
-        labels: Any = None,
-        first_level_contrast: Any = None,
+        atlas: AtlasLike | None = None,
+        labels: Labels | None = None,
+        first_level_contrast: Contrast | None = None,
         variance_kind: str = "variance",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -147,7 +155,12 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
 
     @records_warnings
     def fit(
-        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
     ) -> Self:
         """Estimate and test the contrast in each voxel.
 
@@ -170,36 +183,49 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         rng = check_random_state(self.random_state)
         study = self._read_training(X, variances)
         design = inputs.read_design(self.contrast, y, design_matrix, study.subjects)
-        _checks.check_study(self, study, design)
+        linear, known = design.model, None if self.method == "ols" else study.variances
+        model = Model.choose(self.method, self.statistic, linear, known is not None)
+        flips = self._needs_flips(linear, model, known is not None)
+        _checks.check_study(self, study, linear, flips)
         atlas = None
         if self.atlas is not None:
             atlas = inputs.read_atlas(self.atlas, self.labels, self.masker_, self.n_features_in_)
 
-        matrix = np.column_stack([design.nuisance, design.tested])
-        known = None if self.method == "ols" else study.variances
-        model = Model(self.method, self.statistic)
-        fit = fit_in_parallel(study.effects, known, matrix, model, self.n_jobs, self.verbose)
+        fit, numerator_dof = fit_in_parallel(
+            study.effects, known, linear, model, self.n_jobs, self.verbose
+        )
         _checks.check_tested(fit)
-        self._keep_estimates(fit)
-        self._coding_ = design.coding
-        deficient = np.flatnonzero(fit.n_subjects - fit.dof < matrix.shape[1])
-        self._undetermined_ = _prediction.undetermined_directions(matrix, study.effects, deficient)
-
-        family = Family(study.effects, known, matrix, model, fit, self._layout(), self.two_sided)
-        self._keep_findings(family, self._correct(family, design, rng), atlas)
-        if known is not None and self.correction not in BY_PERMUTATION:
-            _checks.check_weights(known, fit.between_variance, self.support_)
+        self._keep_estimates(fit, linear, numerator_dof)
+        self._coding_, self._statistic_ = design.coding, model.statistic
+        deficient = np.flatnonzero(fit.n_subjects - fit.dof < linear.matrix.shape[1])
+        self._undetermined_ = _prediction.undetermined_directions(
+            linear.matrix, study.effects, deficient
+        )
+        family = Family(
+            study.effects, known, linear, model, fit, numerator_dof, self._layout(), self.two_sided
+        )
+        self._keep_findings(family, self._correct(family, flips, rng), atlas)
         return self
 
     def fit_transform(
-        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
     ) -> np.ndarray:
         """Fit, then shrink the same subjects' effects. Takes the arguments of `fit`."""
         subjects = {"variances": variances, "design_matrix": design_matrix}
         return self.fit(X, y, **subjects).transform(X, y, **subjects)
 
     def transform(
-        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
     ) -> np.ndarray:
         """Estimate each subject's true effects. Takes the arguments of `fit`.
 
@@ -221,7 +247,12 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         )
 
     def predict(
-        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
     ) -> np.ndarray:
         """Give each subject's fitted mean. Takes the arguments of `fit`.
 
@@ -234,12 +265,12 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
 
     def score(
         self,
-        X: Any,
-        y: Any = None,
+        X: Maps,
+        y: Column | None = None,
         *,
-        variances: Any = None,
-        design_matrix: Any = None,
-        sample_weight: Any = None,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
+        sample_weight: Column | None = None,
     ) -> float:
         """Give the log likelihood of held-out subjects. Takes the arguments of `fit`.
 
@@ -262,9 +293,12 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         unscored = np.isnan(densities).all(axis=1)
         if unscored.any():
             raise ValueError(f"{study.subjects[unscored.argmax()]} covers no tested voxel.")
-        return float(np.average(np.nanmean(densities, axis=1), weights=sample_weight))
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return float(np.average(np.nanmean(densities, axis=1), weights=weights))
 
-    def _means(self, study: inputs.Study, y: Any, design_matrix: Any) -> np.ndarray:
+    def _means(
+        self, study: inputs.Study, y: Column | None, design_matrix: DesignLike | None
+    ) -> np.ndarray:
         rows = inputs.design_rows(self.contrast, y, design_matrix, study.subjects, self._coding_)
         tested_last = np.roll(rows, -1, axis=1)
         return _prediction.fitted_means(tested_last, self._coefficients_, self._undetermined_)
@@ -275,12 +309,19 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         grid, affine = geometry.volume_grid(self.masker_, self.n_features_in_)
         return Layout(np.vstack(axis_edges(grid)), grid, np.linalg.norm(affine[:3, :3], axis=0))
 
-    def _correct(self, family: Family, design: inputs.Design, rng: Any) -> Outcome:
+    def _needs_flips(self, design: LinearModel, model: Model, weighted: bool) -> bool:
+        """Flips keep each subject's variance in its group, as permutations do not."""
+        if model.statistic == "robust":
+            return weighted or not design.is_balanced
+        are_many = count_permutations(design) > self.n_perm
+        return design.compares_groups and not design.is_balanced and are_many
+
+    def _correct(self, family: Family, flips: bool, rng: np.random.RandomState) -> Outcome:
         if self.correction not in BY_PERMUTATION:
             return family.correct_parametric(self.correction, self.p_)
         ranking = rank_subjects(family.effects)
-        draws = draw_rearrangements(design.model, self.n_perm, rng, ranking)
-        self.n_permutations_ = len(draws)
+        draws = draw_rearrangements(family.design, self.n_perm, rng, ranking, flips=flips)
+        self.n_permutations_, self._draws_ = len(draws), draws.describe()
         return family.correct_by_permutation(
             self.correction,
             draws,
@@ -296,13 +337,21 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         if self.masker_ is not None:
             setattr(self, f"{name}_img_", geometry.to_image(p_values, self.masker_, fill=1))
 
-    def _keep_estimates(self, fit: VoxelFit) -> None:
+    def _keep_estimates(
+        self, fit: VoxelFit, design: LinearModel, numerator_dof: float | None
+    ) -> None:
         self._weighted_ = self.has_variances_ and self.method != "ols"
         self._coefficients_, self._atoms_, self._masses_ = fit.coefficients, fit.atoms, fit.masses
-        tail, z = tail_and_z(fit.t, np.maximum(fit.dof, 1))
+        tail, z = tail_and_z(fit.t, np.maximum(fit.test_dof, 1))
         p_values = 2 * tail if self.two_sided else np.where(z > 0, tail, 1 - tail)
-        self._set_map("effect", np.where(fit.estimable, fit.coefficients[-1], np.nan))
-        self._set_map("standard_error", fit.standard_error)
+        effect, error = np.where(fit.estimable, fit.coefficients[-1], np.nan), fit.standard_error
+        if numerator_dof is not None:
+            self.numerator_degrees_of_freedom_ = numerator_dof
+            explained = design.orthonormal()[:, -design.n_tested :].T @ design.matrix
+            size = np.linalg.norm(explained @ fit.coefficients, axis=0) / np.sqrt(len(design))
+            effect, error = np.where(fit.tested, size, np.nan), np.full(len(size), np.nan)
+        self._set_map("effect", effect)
+        self._set_map("standard_error", error)
         self._set_map("between_variance", fit.between_variance)
         self._set_map("stat", fit.stat)
         self._set_map("z", z)
@@ -310,8 +359,11 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         self._set_map("tested", fit.tested)
         self._set_map("n_subjects", fit.n_subjects)
         self._set_map("degrees_of_freedom", fit.dof)
+        self._set_map("effective_degrees_of_freedom", fit.test_dof)
 
-    def _keep_findings(self, family: Family, outcome: Outcome, atlas: Any) -> None:
+    def _keep_findings(
+        self, family: Family, outcome: Outcome, atlas: inputs.Parcellation | None
+    ) -> None:
         support = outcome.p_corrected <= self.alpha
         self._set_p_map("p_corrected", outcome.p_corrected)
         self._set_map("support", support)

@@ -1,19 +1,35 @@
-"""Each method's estimates and test statistic. The design's last column is the tested one."""
+"""Each method's estimates and test statistic. The design's last columns are the tested ones."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from roiselect._parallel import parallel_map
+from roiselect.inference import LinearModel
 from roiselect.voxelwise._gaussian import fit_gaussian
 from roiselect.voxelwise._nonparametric import fit_discrete
+from roiselect.voxelwise._robust import RobustFit, fit_robust
+from roiselect.voxelwise._student import equivalent_t
+
+Result = TypeVar("Result")
+
+_VALUES_AT_ONCE = 2**21  # in a block of voxels, so that thousands of subjects need little memory
 
 
 class Model(NamedTuple):
     """What is fitted, and how it is tested."""
 
     method: str
-    statistic: str
+    statistic: str  # "t", "likelihood_ratio" or "robust"
+
+    @classmethod
+    def choose(cls, method: str, statistic: str, design: LinearModel, weighted: bool) -> "Model":
+        """Resolve "auto": the robust test, unless the textbook's is asked for or as good."""
+        if statistic == "auto":
+            is_robust = method != "ols" and (weighted or design.compares_groups)
+            statistic = "robust" if is_robust else "t"
+        return cls(method, statistic)
 
 
 class VoxelFit(NamedTuple):
@@ -23,9 +39,10 @@ class VoxelFit(NamedTuple):
     standard_error: np.ndarray  # NaN where the contrast cannot be estimated
     between_variance: np.ndarray
     stat: np.ndarray
-    t: np.ndarray  # the statistic on the scale of Student's t with `dof` degrees of freedom
+    t: np.ndarray  # the statistic on the scale of Student's t with `test_dof`
     n_subjects: np.ndarray
-    dof: np.ndarray
+    dof: np.ndarray  # the subjects less the rank of their design
+    test_dof: np.ndarray
     estimable: np.ndarray
     tested: np.ndarray
     atoms: np.ndarray  # of the nonparametric distribution; no rows for a Gaussian one
@@ -35,17 +52,59 @@ class VoxelFit(NamedTuple):
 def fit_in_parallel(
     effects: np.ndarray,
     variances: np.ndarray | None,
-    design: np.ndarray,
+    design: LinearModel,
     model: Model,
     n_jobs: int | None,
     verbose: int,
-) -> VoxelFit:
-    """Run `fit_voxels` on blocks of voxels."""
-    size = 256 if model.method == "nonparametric" else 4096
+) -> tuple[VoxelFit, float | None]:
+    """Fit and test blocks of voxels. For a joint test, give the numerator's degrees of freedom."""
+    most = 256 if model.method == "nonparametric" else 4096
+    size = int(np.clip(_VALUES_AT_ONCE // len(effects), 64, most))
     blocks = [slice(start, start + size) for start in range(0, effects.shape[1], size)]
-    tasks = [(effects[:, block], columns(variances, block), design, model) for block in blocks]
-    fits = parallel_map(fit_voxels, tasks, n_jobs=n_jobs, verbose=verbose, description="Voxels")
-    return VoxelFit(*(_join(parts) for parts in zip(*fits, strict=True)))
+
+    def run(function: Callable[..., Result], description: str, *more: object) -> list[Result]:
+        tasks = [(function, effects, variances, block, *more) for block in blocks]
+        return parallel_map(
+            _on_block, tasks, n_jobs=n_jobs, verbose=verbose, description=description
+        )
+
+    fits = run(fit_voxels, "Voxels", design.matrix, model)
+    fit = VoxelFit(*(_join(parts) for parts in zip(*fits, strict=True)))
+    pooled = model.statistic != "robust"
+    if pooled and design.n_tested == 1:
+        return fit, None
+    tests = run(fit_robust, "Tests", design, np.ones(len(effects)), pooled)
+    if design.matrix.shape[1] > 1 and not pooled:
+        # One voxel cannot tell which subjects are noisier than their weights say, but a map can.
+        sums, counts = np.sum([test.shares for test in tests], axis=0)
+        tests = run(fit_robust, "Degrees of freedom", design, (sums + 1) / (counts + 1))
+    return _with_test(fit, tests, design)
+
+
+def _on_block(
+    function: Callable[..., Result],
+    effects: np.ndarray,
+    variances: np.ndarray | None,
+    block: slice,
+    *more: object,
+) -> Result:
+    return function(effects[:, block], columns(variances, block), *more)
+
+
+def _with_test(
+    fit: VoxelFit, tests: list[RobustFit], design: LinearModel
+) -> tuple[VoxelFit, float | None]:
+    stat, error, dof, numerator = np.hstack([test[:4] for test in tests])
+    tested = (error > 0) & (fit.dof > 0)
+    t, dof = np.where(tested, stat, 0.0), np.where(tested, dof, fit.dof)
+    # The fitted model has one variance for all groups.
+    keeps_error = tested & (not design.compares_groups)
+    error = np.where(keeps_error, fit.standard_error, error)
+    fit = fit._replace(standard_error=error, stat=t, t=t, test_dof=dof, tested=tested)
+    if design.n_tested == 1 or not tested.any():
+        return fit, None
+    numerator_dof = float(np.median(numerator[tested]))
+    return fit._replace(stat=t**2, t=equivalent_t(t, numerator_dof, dof.clip(1))), numerator_dof
 
 
 def columns(variances: np.ndarray | None, voxels: slice | np.ndarray) -> np.ndarray | None:
@@ -102,6 +161,7 @@ def fit_voxels(
         t,
         n_subjects,
         dof,
+        dof.astype(float),
         estimable,
         tested,
         atoms,

@@ -15,7 +15,6 @@ from roiselect.voxelwise._graph import Graph, enhance, find_clusters
 from roiselect.voxelwise._null_maps import NullMaps
 from roiselect.voxelwise._student import height_of, squash, unsquash
 
-_BATCH = 100  # draws per matrix product; fixed, so that rounding does not depend on n_jobs
 _N_REFITTED = 100  # voxels of a null map, on average, in which a mixed model is fitted exactly
 _N_BINS = 2**14
 
@@ -36,7 +35,7 @@ class PermutationTest:
         """Return each voxel's step-down p-value."""
         cutoff = self._cutoff()
         heights = self._observed(cutoff)
-        observed = np.abs(heights) if self.two_sided else heights
+        observed = (np.abs(heights) if self.two_sided else heights).astype(float)
         order = np.argsort(observed, kind="stable").astype(np.uint32)
         bars = _lower(observed, self.maps.rounding(observed, cutoff))
         counter = partial(_count_step_down, order, bars[order], self.two_sided)
@@ -80,14 +79,14 @@ class PermutationTest:
 
     def _cutoff(self, threshold: float = np.inf) -> float:
         """Return the screened height from which voxels are fitted exactly."""
-        share = _N_REFITTED / len(self.maps.dof)
+        share = _N_REFITTED / len(self.maps)
         if share >= 1:
             return -np.inf
         margin = 0.7 if self.maps.model.method == "nonparametric" else 0.93
         return min(height_of(share, self.maps.scale.dof, self.two_sided), margin * threshold)
 
     def _observed(self, cutoff: float) -> np.ndarray:
-        return next(self.maps.heights(slice(0, 1), cutoff, self.two_sided))
+        return self.maps.heights(slice(0, 1), cutoff, self.two_sided)[0]
 
     def _against_maximum(
         self, bars: np.ndarray, score: Callable[[np.ndarray], np.ndarray], cutoff: float
@@ -102,7 +101,7 @@ class PermutationTest:
         self, counter: Counter, size: int, cutoff: float, description: str = "Permutations"
     ) -> np.ndarray:
         """Add up the counts of every draw but the first."""
-        starts = np.arange(1, len(self.maps.draws), _BATCH)
+        starts = np.arange(1, len(self.maps.draws), self.maps.batch_size)
         shares = np.array_split(starts, min(len(starts), 16 * effective_n_jobs(self.n_jobs)))
         tasks = [(self.maps, share, cutoff, self.two_sided, counter, size) for share in shares]
         results = parallel_stream(_count_batches, tasks, n_jobs=self.n_jobs)
@@ -127,7 +126,7 @@ def _count_batches(
 ) -> np.ndarray:
     counts = np.zeros(size, dtype=np.int64)
     for start in starts:
-        for heights in maps.heights(slice(start, start + _BATCH), cutoff, two_sided):
+        for heights in maps.heights(slice(start, start + maps.batch_size), cutoff, two_sided):
             counter(heights, counts)
     return counts
 

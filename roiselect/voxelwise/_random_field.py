@@ -50,7 +50,7 @@ def _count_cells(mask: np.ndarray, axes: tuple[int, ...]) -> int:
     return int(np.count_nonzero(mask))
 
 
-def expected_peaks(heights: np.ndarray, dof: int, resels: np.ndarray) -> np.ndarray:
+def expected_peaks(heights: np.ndarray, dof: float, resels: np.ndarray) -> np.ndarray:
     """Return the expected Euler characteristic above each height; infinite where it says nothing.
 
     It approximates the chance of a higher peak only in the tail, where it decreases. Holes make

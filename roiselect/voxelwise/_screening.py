@@ -11,21 +11,26 @@ N_NODES = 8
 _FINEST_STEP = 0.4  # between the highest nodes, in the logarithm of the variance
 
 
-def least_squares_t(
-    residuals: np.ndarray, designs: np.ndarray, dof: np.ndarray, out: np.ndarray, start: int
-) -> None:
-    """Write t for (n_columns, n_draws, n_subjects) orthonormal designs in ``out[:, start:]``."""
-    total = np.einsum("iv,iv->v", residuals, residuals)
-    if np.isnan(total).any():
-        missing = np.isnan(residuals)
-        residuals = np.where(missing, 0, residuals)
-        total = np.einsum("iv,iv->v", residuals, residuals)
-        score, explained, _ = _project(designs, (~missing).astype(total.dtype), residuals)
+def least_squares_statistic(
+    residuals: np.ndarray, designs: np.ndarray, n_tested: int
+) -> np.ndarray:
+    """Return t, or the root of F, for (n_columns, n_draws, n_subjects) orthonormal designs."""
+    missing = np.isnan(residuals)
+    residuals = np.where(missing, 0, residuals)
+    dof = np.maximum(len(residuals) - missing.sum(axis=0) - len(designs), 1).astype(residuals.dtype)
+    if missing.any():
+        scores, _ = _project(designs, (~missing).astype(residuals.dtype), residuals)
     else:
-        score, explained = designs[-1] @ residuals, np.zeros_like(total[None])
-        for column in designs[:-1]:
-            explained = explained + np.square(_collapse(column) @ residuals)
-    _studentise(score, explained, total, dof.astype(total.dtype), out, start)
+        scores = [_collapse(column) @ residuals for column in designs[:-1]]
+        scores.append(designs[-1] @ residuals)
+    explained = _sum_of_squares(scores[:-n_tested], residuals)
+    score = scores[-1] if n_tested == 1 else np.sqrt(_sum_of_squares(scores[-n_tested:], residuals))
+    _studentise(score, explained, np.einsum("iv,iv->v", residuals, residuals), dof / n_tested)
+    return score
+
+
+def _sum_of_squares(scores: list[np.ndarray], like: np.ndarray) -> np.ndarray:
+    return sum(map(np.square, scores), start=np.zeros_like(like[:1]))
 
 
 def place_nodes(variances: np.ndarray, null_variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
@@ -55,10 +60,11 @@ def mixed_statistic(
     dtype = np.float32 if np.nanmin(variances / nodes[0]) > 1e-4 else np.float64
     weights, weighted = np.empty((2, n_subjects, N_NODES, n_voxels), dtype=dtype)
     deviance = _weigh(residuals, variances, nodes, weights, weighted).astype(dtype)
-    score, explained, pivots = _project(
+    scores, pivots = _project(
         designs.astype(dtype), weights.reshape(n_subjects, -1), weighted.reshape(n_subjects, -1)
     )
-    deviance = deviance.reshape(1, -1) - explained
+    score, deviance = scores[-1], deviance.reshape(1, -1)
+    deviance = deviance - _sum_of_squares(scores[:-1], deviance)
     if restricted and not by_ratio:
         for pivot in pivots:
             deviance = deviance + np.log(pivot, dtype=np.float32)
@@ -78,11 +84,11 @@ def _collapse(rows: np.ndarray) -> np.ndarray:
 
 def _project(
     designs: np.ndarray, weights: np.ndarray, weighted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Eliminate the columns in turn from the weighted normal equations of every draw.
 
-    Returns the last coefficient over its standard error, the sum of squares that the other
-    columns explain, and the pivots. A column that a draw leaves dependent explains nothing.
+    Returns the coefficients of the orthonormalised columns, and the pivots. A column that a draw
+    leaves dependent explains nothing.
     """
     last = len(designs) - 1
     moments = [_collapse(column) @ weighted for column in designs[:-1]] + [designs[-1] @ weighted]
@@ -92,7 +98,7 @@ def _project(
         for k in range(j, last + 1)
     }
     floor = 100 * np.finfo(weights.dtype).eps * weights.mean(axis=0)
-    explained, pivots = np.zeros_like(weights[:1]), []
+    pivots = []
     for j in range(last + 1):
         pivots.append(np.maximum(gram[j, j], floor))
         inverse = (pivots[j] > floor) / pivots[j]
@@ -101,28 +107,20 @@ def _project(
             moments[k] = moments[k] - slope * moments[j]
             for m in range(k, last + 1):
                 gram[k, m] = gram[k, m] - slope * gram[j, m]
-        if j < last:
-            explained = explained + moments[j] ** 2 * inverse
-    moments[last] *= np.sqrt(inverse)
-    return moments[last], explained, pivots
+        moments[j] = moments[j] * np.sqrt(inverse)
+    return moments, pivots
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _studentise(
-    score: np.ndarray,
-    explained: np.ndarray,
-    total: np.ndarray,
-    dof: np.ndarray,
-    out: np.ndarray,
-    start: int,
+    score: np.ndarray, explained: np.ndarray, total: np.ndarray, dof: np.ndarray
 ) -> None:
     rounding = np.finfo(total.dtype).eps
     for draw in range(len(score)):
         row, other = score[draw], explained[min(draw, len(explained) - 1)]
-        t = out[draw, start:]
         for v in range(len(total)):
             left = max(total[v] - other[v] - row[v] * row[v], rounding * total[v])
-            t[v] = row[v] * np.sqrt(dof[v] / left)
+            row[v] *= np.sqrt(dof[v] / left)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy import special, stats
 
-_N_KNOTS = 2048
+_N_KNOTS = 512
+_DOF_STEP = 0.04  # fractional degrees of freedom are rounded down to such steps of their logarithm
 
 
 def tail_and_z(t: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -20,7 +22,13 @@ def tail_and_z(t: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return tail, np.sign(t) * np.abs(z)
 
 
-def height_of(p_value: float, dof: int, two_sided: bool) -> float:
+def equivalent_t(roots: np.ndarray, numerator_dof: float, dof: np.ndarray) -> np.ndarray:
+    """Return the t whose two-sided p-value is that of the F with these `roots`."""
+    tails = np.maximum(special.fdtrc(numerator_dof, dof, roots**2) / 2, 1e-100)
+    return np.abs(special.stdtrit(dof, tails))
+
+
+def height_of(p_value: float, dof: float, two_sided: bool) -> float:
     """Return the t that has this uncorrected p-value."""
     return float(-special.stdtrit(dof, p_value / (1 + two_sided)))
 
@@ -41,28 +49,40 @@ class CommonScale(NamedTuple):
     Otherwise the heavy tails of voxels with few subjects would set every maximum.
     """
 
-    dof: int
-    voxels: np.ndarray  # those with fewer degrees of freedom
-    rows: np.ndarray  # their rows of `ratios`
-    ratios: np.ndarray  # squashed height over squashed t, on a regular grid of the latter
+    dof: float
+    rows: np.ndarray  # each voxel's row of `heights`; -1 where its t needs no change
+    heights: np.ndarray  # squashed height over squashed statistic, on a regular grid of the latter
 
     @classmethod
-    def of(cls, dof: np.ndarray) -> "CommonScale":
-        """Tabulate the conversion for these voxels' degrees of freedom."""
-        most = int(dof.max(initial=1))
-        voxels = np.flatnonzero(dof < most)
-        fewer, rows = np.unique(dof[voxels], return_inverse=True)
+    def of(cls, dof: np.ndarray, numerator_dof: float | None = None) -> "CommonScale":
+        """Tabulate the conversion of t or, given its `numerator_dof`, of the root of F."""
+        most = float(dof.max(initial=1))
+        steps = np.ceil(np.log(most / dof) / _DOF_STEP - 1e-6)
+        is_whole = np.allclose(dof, np.rint(dof), rtol=0, atol=1e-9)
+        dof = np.rint(dof) if is_whole else most * np.exp(-_DOF_STEP * steps)
+        changes = (steps > 0) | (numerator_dof is not None)
+        rows = np.full(len(dof), -1, dtype=np.int16)
+        fewer, rows[changes] = np.unique(dof[changes], return_inverse=True)
         knots = np.clip(np.linspace(0, 1, _N_KNOTS + 1), 1e-4, 1 - 1e-6)
-        tails = np.maximum(special.stdtr(fewer[:, None], -unsquash(knots)), 1e-100)
-        return cls(most, voxels, rows, squash(-special.stdtrit(most, tails)) / knots)
+        tails = special.fdtrc(numerator_dof or 1, fewer[:, None], unsquash(knots) ** 2) / 2
+        heights = squash(np.abs(special.stdtrit(most, np.maximum(tails, 1e-100)))) / knots
+        return cls(most, rows, heights.astype(np.float32))
 
-    def convert(self, t: np.ndarray) -> np.ndarray:
-        """Convert one map in place, and return it."""
-        if len(self.voxels):
-            values = t[self.voxels]
-            shares = squash(np.abs(values))
-            knots = (shares * _N_KNOTS).astype(int)
-            below, above = self.ratios[self.rows, knots], self.ratios[self.rows, knots + 1]
-            ratios = below + (shares * _N_KNOTS - knots) * (above - below)
-            t[self.voxels] = np.copysign(unsquash(shares * ratios), values)
-        return t
+    def convert(self, maps: np.ndarray, first: int = 0) -> np.ndarray:
+        """Convert maps of the voxels from `first` on, in place, and return them."""
+        if len(self.heights):
+            _convert(np.atleast_2d(maps), self.rows[first:], self.heights)
+        return maps
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _convert(maps: np.ndarray, rows: np.ndarray, heights: np.ndarray) -> None:
+    voxels = np.flatnonzero(rows[: maps.shape[1]] >= 0).astype(np.uint32)
+    for row in maps:
+        for v in voxels:
+            size, table = abs(row[v]), heights[np.uint32(rows[v])]
+            share = min(size / (size + 4.0), 1 - 1e-12)
+            knot = np.uint32(share * _N_KNOTS)
+            below, above = table[knot], table[knot + np.uint32(1)]
+            share = min(share * (below + (share * _N_KNOTS - knot) * (above - below)), 1 - 1e-12)
+            row[v] = np.copysign(4 * share / (1 - share), row[v])

@@ -232,7 +232,7 @@ def test_an_interrupted_run_leaves_all_as_it_was(number, has_results, monkeypatc
 
 
 def test_demo_shows_the_truth_and_can_be_run_again(monkeypatch, capsys):
-    small = {"voxel_size": 12, "n_subjects": 8, "n_regions": 8, "n_active": 2, "random_state": 0}
+    small = {"voxel_size": 12, "n_subjects": 12, "n_regions": 8, "n_active": 2, "random_state": 0}
     monkeypatch.setattr(_demo, "PHANTOM", small)
     assert run("demo") == 0
     printed = capsys.readouterr()

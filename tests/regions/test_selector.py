@@ -36,7 +36,7 @@ def test_planted_regions_are_found_and_the_table_is_consistent(study):
     assert table.verdict[study.active].eq("engaged").all()
     assert selector.c_ == table.c.median()
     np.testing.assert_allclose(table.effect, [1.5, 0, 0, -1.5, 0], atol=0.3)
-    np.testing.assert_allclose(selector.effect_, np.repeat(table.effect, 216))
+    np.testing.assert_allclose(selector.effect_, np.repeat(table.effect * table.probability, 216))
     plain_error = np.mean((study.effects.mean(axis=0) - study.template) ** 2)
     assert np.mean((selector.template_ - study.template) ** 2) < plain_error
 

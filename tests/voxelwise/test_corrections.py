@@ -13,7 +13,7 @@ from roiselect.geometry import axis_edges
 from roiselect.inference import LinearModel, draw_rearrangements
 from roiselect.voxelwise._fit import Model, fit_voxels
 from roiselect.voxelwise._graph import build_graph, enhance
-from roiselect.voxelwise._null_maps import NullMaps
+from roiselect.voxelwise._null_maps import choose_null_maps
 from roiselect.voxelwise._random_field import count_resels, expected_peaks
 from roiselect.voxelwise._student import CommonScale
 
@@ -93,7 +93,7 @@ def test_nonparametric_flips_refit_the_distribution(make_study):
     study, model = make_study(6, effect=2, shape=(4, 2, 2)), Model("nonparametric", "t")
     flips = np.array(list(product((1, -1), repeat=6)))[..., None]
     maps = [fit_voxels(study.effects * flip, study.variances, flips[0], model).t for flip in flips]
-    fitted = MixedEffectsGroupModel(method="nonparametric", correction="max_t")
+    fitted = MixedEffectsGroupModel(method="nonparametric", statistic="t", correction="max_t")
     fitted.fit(study.effects, variances=study.variances)
     assert_allclose(fitted.p_corrected_, step_down(np.abs(maps)))
 
@@ -115,8 +115,9 @@ def test_null_maps_follow_freedman_and_lane(make_study, method, statistic, teste
     scale = CommonScale.of(fits[0].dof)
     expected = np.array([scale.convert(fit.t) for fit in fits])
 
-    maps = NullMaps(study.effects, known, design, fits[0].dof, model, draws)
-    found = np.array(list(maps.heights(slice(None), 2.0, True)))
+    kind = choose_null_maps(model, known is not None, draws)
+    linear = LinearModel(design[:, -1:], design[:, :-1])
+    found = kind(study.effects, known, linear, scale, model, draws).heights(slice(None), 2.0, True)
     assert np.quantile(np.abs(found - expected), 0.99) < (1e-5 if known is None else 0.05)
     assert_allclose(found[np.abs(found) > 2], expected[np.abs(found) > 2], rtol=1e-5)
 

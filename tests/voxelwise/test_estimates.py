@@ -114,7 +114,7 @@ def test_each_voxel_uses_its_own_subjects(make_study):
     assert np.isnan(model.effect_[1]) and model.p_[1] == 1 and not model.tested_[1]
     alone = MixedEffectsGroupModel(contrast="y")
     alone.fit(study.effects[4:, :1], groups[4:], variances=study.variances[4:, :1])
-    assert model.z_[0] == pytest.approx(alone.z_[0])
+    assert model.stat_[0] == pytest.approx(alone.stat_[0])
     means = model.predict(study.effects, design_matrix=design)
     assert_array_equal(np.isnan(means[:, :2]), np.isnan(study.effects[:, :2]))
     assert np.isfinite(means[:, 2:]).all()

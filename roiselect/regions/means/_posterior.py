@@ -26,8 +26,8 @@ class Posterior(NamedTuple):
 
     probability: np.ndarray
     log_bayes_factor: np.ndarray
-    mean: np.ndarray
-    low: np.ndarray  # of the credible interval, given that the region is involved
+    mean: np.ndarray  # given that the region is involved, as is the credible interval
+    low: np.ndarray
     high: np.ndarray
     probability_negligible: np.ndarray
     share_involved: float
@@ -120,7 +120,7 @@ def find_posterior(
     signs = np.sign(scores) if n_tested == 1 else 1
     involved = _Mixture(weights, signs * lengths, widths, dof + n_tested)
     probability = special.expit(log_odds + special.logit(prior_probability))
-    mean = probability * np.vecdot(weights, involved.centres)
+    mean = np.vecdot(weights, involved.centres)
     small = involved.cdf(negligible) - involved.cdf(-negligible)
     low = np.clip(involved.quantile(alpha / 2), -np.inf if n_tested == 1 else 0, mean)
     high = np.maximum(involved.quantile(1 - alpha / 2), mean)

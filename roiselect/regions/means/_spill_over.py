@@ -67,7 +67,10 @@ def find_shadows(
     pairs = KDTree(centres, balanced_tree=False).query_pairs(_REACH * blur, output_type="ndarray")
     values = _smooth_within_regions(values, sizes, owners, centres / (blur / 2), pairs)
     directions = (totals / lengths[:, None])[owners]
-    own, outside = np.vecdot(values, directions), _highest_outside(values, directions, owners, pairs)
+    own, outside = (
+        np.vecdot(values, directions),
+        _highest_outside(values, directions, owners, pairs),
+    )
     cells = _Cells(owners, sizes, own, outside, levels)
     shadow = outside > _TOWERING * levels[owners]
     # In a large region noise can outweigh a thin rim of spill, so the rim is judged alone too.
