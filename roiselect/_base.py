@@ -12,10 +12,21 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from roiselect._parameters import recorded_warnings
-from roiselect._types import Contrast, Maps, Masker, MaskLike
+from roiselect._types import Column, Contrast, DesignLike, Maps, Masker, MaskLike, PathLike
 from roiselect._version import __version__
 from roiselect.geometry import to_image
-from roiselect.inputs import Study, read_new_study, read_study
+from roiselect.inputs import (
+    Coding,
+    Design,
+    Study,
+    combine_people,
+    design_rows,
+    find_people,
+    read_design,
+    read_new_study,
+    read_study,
+    reduce_study,
+)
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
@@ -158,6 +169,48 @@ class GroupEstimator(MapEstimator):
                 "on scikit-learn's metadata routing."
             )
         return study
+
+
+class DesignEstimator(GroupEstimator):
+    """An estimator that tests a contrast of a design."""
+
+    contrast: Contrast | None
+    formula: str | None
+    _coding_: Coding
+
+    __metadata_request__fit = {"design_matrix": True, "groups": True}
+    __metadata_request__predict = {"design_matrix": True}
+    __metadata_request__score = {"design_matrix": True, "groups": True}
+
+    def _read_design(
+        self,
+        study: Study,
+        y: Column | None,
+        design_matrix: DesignLike | None,
+        groups: Column | PathLike | None,
+    ) -> tuple[Study, Design, list[str]]:
+        """Return the study and design with independent people, and the person of each map."""
+        design = read_design(self.contrast, y, design_matrix, study.names, self.formula)
+        people = find_people(groups, study.names, design.people)
+        return *reduce_study(study, design, people), people
+
+    def _read_rows(
+        self, study: Study, y: Column | None, design_matrix: DesignLike | None
+    ) -> np.ndarray:
+        return design_rows(self.contrast, y, design_matrix, study.names, self._coding_)
+
+    def _read_scored(
+        self,
+        study: Study,
+        y: Column | None,
+        design_matrix: DesignLike | None,
+        groups: Column | PathLike | None,
+    ) -> tuple[Study, np.ndarray]:
+        """Return new subjects and their design rows, combined by person as those of the fit."""
+        rows = self._read_rows(study, y, design_matrix)
+        if "reduction" not in self._coding_:
+            return study, rows
+        return combine_people(study, rows, find_people(groups, study.names), self._coding_)[:2]
 
 
 def _is_table_of_numbers(X: Maps) -> bool:

@@ -98,9 +98,11 @@ def _add_study(parser: Any, estimator: Any, needs_atlas: bool) -> _Parameters:
 
     design = _Parameters(parser, "design (by default, the group mean is tested)", estimator)
     add = design.group.add_argument
-    add("--y", metavar="COLUMN", help="test this column of the table: two groups or a covariate")
-    add("--design", metavar="FILE", help="a table of regressors; with --y, those to adjust for")
-    design.add("contrast", str, "a column of --design, or a sum such as 'old - young'", "TEXT")
+    add("--design", metavar="FILE", help="a table of regressors, or FSL's design.mat")
+    add("--y", metavar="COLUMN", help="test this column of MAPS or --design: groups or a covariate")
+    design.add("formula", str, "a model of the table's columns, such as 'group + age'", "TEXT")
+    design.add("contrast", str, "a term or column, a sum such as 'old - young', or a .con", "TEXT")
+    add("--groups", metavar="COLUMN", help="each map's person, or a design.grp (default: by name)")
 
     test = _Parameters(parser, "test", estimator)
     test.add("alpha", float, "the error rate", "P")

@@ -1,5 +1,6 @@
 """The commands that fit the user's maps."""
 
+import re
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -85,7 +86,8 @@ def _group_estimator(kind: Any, options: Namespace) -> Any:
         return estimator
     if "contrast" in options:
         raise UsageError("Give --y or --contrast, not both: each says what to test.")
-    return estimator.set_params(contrast="y")
+    is_term = re.search(rf"\b{re.escape(options.y)}\b", getattr(options, "formula", ""))
+    return estimator.set_params(contrast=options.y if is_term else "y")
 
 
 def _fit_and_write(

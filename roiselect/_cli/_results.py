@@ -21,10 +21,11 @@ _TABLES = ("regions", "subject_means", "clusters", "cluster_regions", "criterion
 _MAPS = (
     *("effect", "probability", "template", "atlas"),
     *("standard_error", "between_variance", "stat", "z", "p", "p_corrected", "support"),
-    *("cluster_labels", "n_subjects", "tfce", "thresholded"),
+    *("cluster_labels", "n_subjects", "tfce", "thresholded", "effective_degrees_of_freedom"),
 )
 _NUMBERS = (
     *("c", "min_effect", "share_involved", "log_evidence", "n_permutations", "cluster_threshold"),
+    "numerator_degrees_of_freedom",
     *("threshold", "n_selected", "noise_std", "global_p", "dependence"),
 )
 _INDEX_NAMES = {"subject_means": "subject", "components": "component"}
@@ -59,7 +60,7 @@ def describe_run(estimator: Any, arguments: list[str], inputs: dict[str, Any]) -
         "versions": {"roiselect": __version__} | {name: version(name) for name in _LIBRARIES},
         "arguments": arguments,
         "working_directory": os.getcwd(),
-        "inputs": _list_inputs(inputs) | _fitted(estimator, ("subjects",)),
+        "inputs": _list_inputs(inputs) | _fitted(estimator, ("subjects", "people")),
         "estimator": type(estimator).__name__,
         "parameters": describe_settings(estimator),
         "results": {k: np.array(v).item() if np.isfinite(v) else None for k, v in numbers.items()},
@@ -79,4 +80,5 @@ def _list_inputs(inputs: dict[str, Any]) -> dict[str, Any]:
         maps, variances = maps["effect"], maps.get("variance", variances)
     lists = {"maps": maps, "variances": variances, "y": inputs.get("y")}
     listed = {name: np.ravel(value).tolist() for name, value in lists.items() if value is not None}
-    return listed | ({"design": inputs["design_matrix"]} if inputs.get("design_matrix") else {})
+    design = inputs.get("design_matrix")
+    return listed | ({"design": design} if isinstance(design, str) else {})

@@ -10,25 +10,29 @@ import pandas as pd
 from roiselect._cli._arguments import UsageError
 from roiselect._parameters import warn
 from roiselect.inputs import load_first_level, read_table
-from roiselect.inputs._covariates import has_subject_column
+from roiselect.inputs._covariates import index_by_subject, subject_column
 from roiselect.inputs._naming import list_some, name_subjects, natural_order
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
 _IMAGE_SUFFIXES = (".nii", ".nii.gz", ".img", ".hdr")
-_SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "subject_label", "participant")
 
 
 def read_fit_arguments(options: Namespace) -> dict[str, Any]:
-    """Return ``X``, ``y``, ``variances`` and ``design_matrix``. No image is read yet."""
+    """Return ``X``, ``y``, and the other arguments of ``fit``. No image is read yet."""
     maps = _find_maps(options)
     if options.design is not None and isinstance(maps, list):
         _warn_of_shell_order(maps, options.design)
-    return {
-        "X": maps,
-        "y": None if options.y is None else _tested_column(maps, options.y),
-        "variances": None if options.variances is None else find_images(options.variances),
-        "design_matrix": options.design,
-    }
+    design, has_formula = options.design, "formula" in options
+    y = None if options.y is None else _find_column(options.y, "--y", maps, design)
+    if y is not None and not _is_column(options.y, maps) and not has_formula:
+        design = None  # A table of participants holds more than what to adjust for.
+    if design is None and has_formula and isinstance(maps, pd.DataFrame):
+        design = maps
+    groups = options.groups
+    if groups is not None and not Path(groups).is_file():
+        groups = _find_column(groups, "--groups", maps, options.design)
+    variances = None if options.variances is None else find_images(options.variances)
+    return {"X": maps, "y": y, "variances": variances, "design_matrix": design, "groups": groups}
 
 
 def find_images(patterns: list[str]) -> str | list[str]:
@@ -59,7 +63,8 @@ def _find_maps(options: Namespace) -> Any:
 
 
 def _read_table_of_maps(path: Path) -> pd.DataFrame:
-    table = read_table(path).rename(columns=lambda name: str(name).lower())
+    table = read_table(path).rename(columns=str)
+    table = table.rename(columns=lambda x: x.lower() if x.lower() in ("effect", "variance") else x)
     if "effect" not in table or table.columns.has_duplicates:
         raise ValueError(
             f"{path} needs a column 'effect' of file names, and no heading twice; it has "
@@ -71,17 +76,12 @@ def _read_table_of_maps(path: Path) -> pd.DataFrame:
             for row, cell in enumerate(table[column], start=1)
         ]
     _refuse_unnamed_variances(table, path)
-    naming = [column for column in _SUBJECT_COLUMNS if column in table]
-    if not naming:
+    column = subject_column(table)
+    if not column:
         return table.set_axis(name_subjects(table["effect"].tolist()))
-    subjects = table.pop(naming[0])
-    faulty = subjects.isna() | subjects.duplicated()
-    if faulty.any():
-        raise ValueError(
-            f"Row {faulty.argmax() + 1} of {path} has no subject, or one named before. Give one "
-            "row per subject: combine a subject's runs first."
-        )
-    return table.set_axis(subjects.astype(str).tolist())
+    if table[column].isna().any():
+        raise ValueError(f"Row {table[column].isna().argmax() + 1} of {path} has no subject.")
+    return table.set_axis(table.pop(column).astype(str).tolist())
 
 
 def _refuse_unnamed_variances(table: pd.DataFrame, path: Path) -> None:
@@ -106,14 +106,23 @@ def _locate(cell: Any, table: Path, what: str) -> str:
 
 def _warn_of_shell_order(files: list[str], design: str) -> None:
     """A shell lists sub-10 before sub-2, where a table of subjects seldom does."""
-    if files != sorted(files, key=natural_order) and not has_subject_column(read_table(design)):
+    if files != sorted(files, key=natural_order) and subject_column(read_table(design)) is None:
         warn(
             f"The maps are not in the order of their numbers ({list_some(name_subjects(files))}), "
             f"and {design} has no column 'subject': check that its rows follow the maps."
         )
 
 
-def _tested_column(maps: Any, name: str) -> pd.Series:
-    if not isinstance(maps, pd.DataFrame) or name.lower() not in maps:
-        raise UsageError(f"--y {name} needs MAPS to be a table with a column {name!r}.")
-    return maps[name.lower()]
+def _is_column(name: str, table: object) -> bool:
+    return isinstance(table, pd.DataFrame) and name.lower() in map(str.lower, map(str, table))
+
+
+def _find_column(name: str, option: str, maps: object, design: str | None) -> pd.Series:
+    """Look in the table of maps, then in the design."""
+    for table in maps, None if design is None else read_table(design):
+        if isinstance(table, pd.DataFrame) and _is_column(name, table):
+            column = table[next(c for c in table if str(c).lower() == name.lower())]
+            return column if table is maps else column.set_axis(index_by_subject(table).index)
+    raise UsageError(
+        f"{option} {name} needs MAPS or --design to be a table with a column {name!r}."
+    )

@@ -12,7 +12,7 @@ from roiselect.geometry._maskers import (
     to_image,
     volume_grid,
 )
-from roiselect.geometry._spaces import Grid, Mesh, Space, resample
+from roiselect.geometry._spaces import Grid, Mesh, Space, resample, space_code
 
 __all__ = [
     "Grid",
@@ -27,6 +27,7 @@ __all__ = [
     "mesh_edges",
     "neighbour_edges",
     "resample",
+    "space_code",
     "to_image",
     "volume_grid",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 
-from roiselect.geometry._spaces import Grid, Mesh
+from roiselect.geometry._spaces import Grid, Mesh, space_code
 
 
 def is_surface(masker: Any) -> bool:
@@ -19,7 +19,10 @@ def make_masker(space: Any, inside: np.ndarray, **settings: Any) -> Any:
         masker = SurfaceMasker(space.image(inside), standardize=None, reports=False)
     else:
         masker = NiftiMasker(space.image(inside.astype(np.uint8)), standardize=None, reports=False)
-    return masker.fit().set_params(**settings)
+    masker.fit()
+    if isinstance(space, Grid):
+        masker.mask_img_.header["sform_code"] = space.code
+    return masker.set_params(**settings)
 
 
 def masked_space(masker: Any) -> tuple[Any, np.ndarray]:
@@ -28,7 +31,7 @@ def masked_space(masker: Any) -> tuple[Any, np.ndarray]:
     if is_surface(masker):
         mesh = Mesh(image.mesh)
         return mesh, np.concatenate([image.data.parts[part].ravel() for part in mesh.sizes]) != 0
-    grid = Grid(image.shape[:3], np.array(image.affine, dtype=float))
+    grid = Grid(image.shape[:3], np.array(image.affine, dtype=float), space_code(image))
     return grid, np.asarray(image.dataobj).reshape(grid.shape) != 0
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from nilearn.surface import SurfaceImage
 
 # In voxels. An affine written with two decimals moves the far corner by about this much.
@@ -20,6 +21,7 @@ class Grid:
 
     shape: tuple[int, ...]
     affine: np.ndarray
+    code: int = 2  # NIfTI's, for the space: 2 is aligned to something, 4 is MNI
 
     def __str__(self) -> str:
         sizes = " x ".join(f"{size:.4g}" for size in self.voxel_sizes)
@@ -82,6 +84,7 @@ class Grid:
     def image(self, values: np.ndarray) -> Any:
         """Wrap values of this grid's shape, with or without a last axis of maps."""
         image = nib.Nifti1Image(values, self.affine, dtype=values.dtype)
+        image.set_sform(self.affine, self.code)
         image.header.set_xyzt_units("mm")
         return image
 
@@ -118,6 +121,13 @@ class Mesh:
 
 
 Space = Grid | Mesh
+
+
+def space_code(image: SpatialImage) -> int:
+    """Give the code of the space that an image says it is in; 2 if it does not say."""
+    if not isinstance(image, nib.Nifti1Pair):
+        return 2
+    return int(image.header["sform_code"]) or int(image.header["qform_code"]) or 2
 
 
 def resample(values: np.ndarray, source: Grid, target: Grid, fill: Any) -> np.ndarray:

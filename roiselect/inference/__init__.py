@@ -1,6 +1,7 @@
 """Statistics on arrays: the linear model, flips and permutations, and corrections."""
 
-from roiselect.inference._linear import LinearModel, fit_columns
+from roiselect.inference._linear import LinearModel, adds_to, fit_columns, independent_columns
+from roiselect.inference._people import Reduction, choose_reduction, combine_maps, reduce_people
 from roiselect.inference._resampling import (
     Rearrangements,
     check_alpha_is_reachable,
@@ -13,6 +14,12 @@ from roiselect.inference._resampling import (
 from roiselect.inference._sandwich import Sandwich, fit_sandwich
 
 __all__ = [
+    "Reduction",
+    "adds_to",
+    "choose_reduction",
+    "combine_maps",
+    "independent_columns",
+    "reduce_people",
     "LinearModel",
     "Rearrangements",
     "Sandwich",

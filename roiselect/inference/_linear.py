@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 DEPENDENT = 1e-10  # share of a column's squared norm below which the earlier ones span it
+_RANK_TOLERANCE = 1e-7  # a column that others explain to this precision adds nothing to them
 _GROUP_SHARE = 0.2  # of the rows; a score or an age repeats its values less often
 _MOST_PERMUTED = 200  # with more rows flips are as exact, and cost far less
 
@@ -103,3 +104,19 @@ def fit_columns(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
         grams += DEPENDENT * np.eye(basis.shape[1])
         coefficients[:, gaps] = np.linalg.solve(grams, moments[..., None])[..., 0].T
     return coefficients
+
+
+def adds_to(others: np.ndarray, column: np.ndarray, size: float) -> bool:
+    """Tell whether ``column`` is more than a combination of the independent ``others``."""
+    span = np.linalg.qr(others)[0]
+    return bool(np.linalg.norm(column - span @ (span.T @ column)) > _RANK_TOLERANCE * size)
+
+
+def independent_columns(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[int]:
+    """List the columns that those before them do not span, relative to their norms or `sizes`."""
+    sizes = np.linalg.norm(matrix, axis=0) if sizes is None else sizes
+    kept: list[int] = []
+    for j, column in enumerate(matrix.T):
+        if adds_to(matrix[:, kept], column, sizes[j]):
+            kept.append(j)
+    return kept

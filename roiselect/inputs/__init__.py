@@ -1,14 +1,21 @@
 """Images, atlases and designs in, checked arrays out: the only code that reads files."""
 
 from roiselect.inputs._atlas import Parcellation, read_atlas
-from roiselect.inputs._design import Design, design_rows, read_design
+from roiselect.inputs._design import Coding, Design, design_rows, read_design
 from roiselect.inputs._first_level import load_first_level
 from roiselect.inputs._masks import read_mask
+from roiselect.inputs._naming import Names
+from roiselect.inputs._repeats import combine_people, find_people, reduce_study
 from roiselect.inputs._statistic_maps import apply_to_maps, holds_images, read_statistic_maps
 from roiselect.inputs._study import Study, read_new_study, read_study
 from roiselect.inputs._tables import read_table
 
 __all__ = [
+    "Coding",
+    "Names",
+    "combine_people",
+    "find_people",
+    "reduce_study",
     "Design",
     "Parcellation",
     "Study",

@@ -1,82 +1,123 @@
-"""Read ``y`` and ``design_matrix`` as numbers, with one row per subject in the order of ``X``."""
+"""Read ``y``, ``groups`` and ``design_matrix`` as tables with one row per map, in their order."""
 
-import re
-from typing import Any
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 from roiselect._parameters import warn
+from roiselect._types import Column, DesignLike
 from roiselect.inputs._images import is_path
-from roiselect.inputs._naming import list_some, natural_order, subject_key
+from roiselect.inputs._matching import in_map_order
+from roiselect.inputs._naming import SUBJECT_HEADER, Names, list_some
 from roiselect.inputs._tables import read_table
-from roiselect.inputs._text import is_number
+from roiselect.inputs._text import MISSING, is_number
 
-_SUBJECT_HEADER = re.compile(r"((participant|subject|subj|sub)[ _-]?(id|label)?|id|)", re.I)
+# "None" is a level of many a factor, such as medication.
+_GAPS = MISSING - {"none", "null"}
 
 
-def read_covariates(design_matrix: Any, subjects: list[str]) -> pd.DataFrame:
-    """Give a design as a frame of finite floats with text column names."""
-    source = f"design_matrix ({design_matrix})" if is_path(design_matrix) else "design_matrix"
+def read_covariates(design_matrix: DesignLike, names: Names) -> pd.DataFrame:
+    """Give a design's rows as they are, with text column names."""
+    source = describe_source(design_matrix)
     table = _as_frame(design_matrix)
     table = table.set_axis([f"x{c}" if isinstance(c, int) else str(c) for c in table], axis=1)
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"{source} has two columns named {repeated!r}.")
-    naming = [column for column in table if _SUBJECT_HEADER.fullmatch(column)]
-    if naming:
-        table = table.set_index(naming[0])
-        if table.index.has_duplicates:
-            raise ValueError(
-                f"Column {naming[0]!r} of {source} names some subjects twice. For repeated "
-                "measures, give each subject's difference map, or one 0/1 column per subject."
-            )
-    if naming or isinstance(design_matrix, pd.DataFrame | pd.Series):
-        table = _in_subject_order(table, subjects, source)
-    _check_length(table, subjects, source)
+    has_index = isinstance(design_matrix, pd.DataFrame | pd.Series)
+    table = in_map_order(index_by_subject(table), names, source, has_index)
     if not table.shape[1]:
         raise ValueError(f"{source} has no columns.")
-    return pd.DataFrame(
-        {name: _numbers(table[name], subjects, f"Column {name!r} of {source}") for name in table}
-    )
+    return table
 
 
-def has_subject_column(table: pd.DataFrame) -> bool:
-    """Tell whether `read_covariates` takes a column of `table` for the subjects' names."""
-    return any(_SUBJECT_HEADER.fullmatch(str(column)) for column in table)
+def describe_source(design_matrix: DesignLike | None) -> str:
+    return f"design_matrix ({design_matrix!s})" if is_path(design_matrix) else "design_matrix"
 
 
-def read_y(y: Any, subjects: list[str], levels: list | None = None) -> tuple[np.ndarray, Any]:
-    """Give ``y`` as floats and, where it names two groups, those coded 0 and 1."""
-    if y is None:
-        raise ValueError("contrast='y' requires y to be passed, but the target y is None.")
+def subject_column(table: pd.DataFrame) -> str | None:
+    """Find the column that names the subjects; one without a heading is the last choice."""
+    naming = [column for column in table if SUBJECT_HEADER.fullmatch(str(column).strip())]
+    return max(naming, key=bool, default=None)
+
+
+def index_by_subject(table: pd.DataFrame) -> pd.DataFrame:
+    column = subject_column(table)
+    if column is None:
+        return table
+    table = table.set_index(column).drop(columns="", errors="ignore")
+    return table.rename_axis(str(column).strip())
+
+
+def read_column(values: Column, names: Names, role: str) -> pd.Series:
+    """Give ``y`` or ``groups`` with a value for each map."""
     # As objects, so that a NaN among names does not become a group called "nan".
-    is_pandas = isinstance(y, pd.Series | pd.DataFrame | pd.Categorical)
-    column = y if is_pandas else np.asarray(y, dtype=object)
-    if column.ndim == 0 or column.shape[1:] not in ((), (1,)):
-        raise ValueError(f"y must have one value per subject, got shape {column.shape}.")
-    table = pd.DataFrame(column)
-    if isinstance(y, pd.Series | pd.DataFrame):
-        table = _in_subject_order(table, subjects, "y")
-    _check_length(table, subjects, "y")
-    column = table.iloc[:, 0].infer_objects()
-    _refuse_gaps(column.isna().to_numpy(), subjects, "y")
+    is_pandas = isinstance(values, pd.Series | pd.DataFrame | pd.Categorical)
+    column = values if is_pandas else np.asarray(values, dtype=object)
+    if isinstance(column, pd.DataFrame) and column.shape[1] == 2:
+        column = index_by_subject(column)
+    if np.shape(column) == () or np.shape(column)[1:] not in ((), (1,)):
+        raise ValueError(f"{role} must have one value per subject, got shape {np.shape(column)}.")
+    has_index = isinstance(column, pd.Series | pd.DataFrame)
+    table = in_map_order(pd.DataFrame(column), names, role, has_index)
+    _refuse_gaps(table.iloc[:, 0].isna().to_numpy(), names.subjects, role)
+    return table.iloc[:, 0].infer_objects()
+
+
+def clean_column(
+    column: pd.Series, subjects: list[str], source: str, levels: list | None = None
+) -> pd.Series:
+    """Make a column finite floats or a factor, whose `levels` may be those of an earlier fit."""
+    if column.dtype.kind in "mMc":
+        raise ValueError(f"{source} holds {column.dtype} values: turn them into real numbers.")
+    cells = column.astype(object)
+    is_gap = cells.isna() | cells.map(lambda cell: str(cell).strip().lower() in _GAPS)
+    _refuse_gaps(is_gap.to_numpy(dtype=bool), subjects, source)
+    if levels is not None or isinstance(column.dtype, pd.CategoricalDtype):
+        return _as_factor(column, source, levels)
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    faults = np.flatnonzero(~np.isfinite(values))
+    if not len(faults):
+        return values
+    if np.isinf(values).any() or 2 * sum(is_number(str(cell)) for cell in cells) > len(cells):
+        # One stray word leaves a column of a file as text, its decimal commas included.
+        i = min(faults, key=lambda row: is_number(str(cells.iloc[row])))
+        raise ValueError(
+            f"{source} must hold finite numbers, but has {cells.iloc[i]!r} for {subjects[i]}. If "
+            "its values are categories, make it a pandas Categorical."
+        )
+    return _as_factor(column, source, None)
+
+
+def levels_of(column: pd.Series) -> list | None:
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.cat.categories.tolist() if is_factor else None
+
+
+def _as_factor(column: pd.Series, source: str, levels: list | None) -> pd.Series:
+    def plain(value: object) -> object:
+        return " ".join(value.casefold().split()) if isinstance(value, str) else value
+
     if levels is None:
-        if pd.api.types.is_numeric_dtype(column):
-            return _numbers(column, subjects, "y"), None
-        levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
-        if len(levels) != 2:
-            raise ValueError(
-                f"y must be numbers or name two groups, but it names {len(levels)}: "
-                f"{list_some([repr(level) for level in levels])}. For more, use design_matrix."
-            )
-    unknown = [value for value in column if value not in levels]
-    if unknown:
-        raise ValueError(f"y has the group {unknown[0]!r}, but the fitted groups are {levels}.")
-    return np.array([value == levels[1] for value in column], dtype=float), levels
+        given = pd.Categorical(column).remove_unused_categories().categories.tolist()
+        counts = Counter(column)
+        chosen: dict[object, object] = {}
+        for level in sorted(given, key=counts.__getitem__, reverse=True):
+            chosen.setdefault(plain(level), level)
+        levels = [level for level in given if chosen[plain(level)] == level]
+        if merged := [level for level in given if level not in levels]:
+            pairs = [f"{level!r} as {chosen[plain(level)]!r}" for level in merged]
+            warn(f"{source} spells a group in several ways, and is read with {list_some(pairs)}.")
+    known = {plain(level): level for level in levels}
+    if unknown := [value for value in column if plain(value) not in known]:
+        raise ValueError(
+            f"{source} has the group {unknown[0]!r}, but the fitted groups are {levels}."
+        )
+    return pd.Series(pd.Categorical([known[plain(v)] for v in column], levels), column.index)
 
 
-def _as_frame(design_matrix: Any) -> pd.DataFrame:
+def _as_frame(design_matrix: DesignLike) -> pd.DataFrame:
     if is_path(design_matrix):
         return read_table(design_matrix)
     if isinstance(design_matrix, pd.DataFrame | pd.Series | dict):
@@ -88,77 +129,6 @@ def _as_frame(design_matrix: Any) -> pd.DataFrame:
             f"shape {values.shape}."
         )
     return pd.DataFrame(values)
-
-
-def _check_length(table: pd.DataFrame, subjects: list[str], source: str) -> None:
-    if len(table) != len(subjects):
-        raise ValueError(f"{source} has {len(table)} rows, but there are {len(subjects)} subjects.")
-
-
-def _in_subject_order(table: pd.DataFrame, subjects: list[str], source: str) -> pd.DataFrame:
-    """Match rows to subjects by name where both are named, and else by position."""
-    is_labelled = bool(table.index.name and _SUBJECT_HEADER.fullmatch(str(table.index.name)))
-    is_fresh = not is_labelled and table.index.equals(pd.RangeIndex(len(table)))
-    labels = [str(label) for label in table.index]
-    rows, wanted = labels, list(subjects)
-    if not is_fresh and not set(wanted) <= set(rows):
-        rows, wanted = ([subject_key(name) for name in names] for names in (rows, wanted))
-    if rows == wanted:
-        return table
-    # Bare integers in an index may be names, or the row numbers left by sorting or splitting.
-    rows_may_count = table.index.dtype.kind in "iu" and not is_labelled
-    subjects_may_count = all(re.fullmatch(r"(subject )?(0|[1-9]\d*)", name) for name in subjects)
-    if set(rows) & set(wanted) and not (rows_may_count or subjects_may_count):
-        return table.iloc[_positions(rows, wanted, subjects, source)]
-    _check_length(table, subjects, source)
-    # Subjects known only by their position have no names that an index could contradict.
-    if sorted(rows) == sorted(wanted) and not subjects[0].startswith("subject "):
-        raise ValueError(
-            f"{source} and X index the same subjects in different orders. Select its rows with "
-            ".loc[X.index], or give both a fresh index if the rows already correspond."
-        )
-    if is_labelled and not _are_sorted_alike(labels, subjects):
-        warn(
-            f"{source} names its subjects ({list_some(labels)}), but X does not name them alike "
-            f"({list_some(subjects)}), so its rows are taken in the order of X. Use the same names "
-            "in both to have them matched."
-        )
-    return table
-
-
-def _are_sorted_alike(labels: list[str], subjects: list[str]) -> bool:
-    """Tell whether both lists follow their numbers, or both put 10 before 2 as a shell does."""
-    if labels == sorted(labels, key=natural_order):
-        return subjects == sorted(subjects, key=natural_order)
-    return labels == sorted(labels) and subjects == sorted(subjects)
-
-
-def _positions(rows: list[str], wanted: list[str], subjects: list[str], source: str) -> list[int]:
-    position = {name: i for i, name in enumerate(rows)}
-    absent = [subject for subject, key in zip(subjects, wanted, strict=True) if key not in position]
-    if absent:
-        raise ValueError(f"{source} names its subjects, but has no row for {list_some(absent)}.")
-    if len(position) < len(rows):
-        raise ValueError(
-            f"{source} names some subjects twice, and not in the order of X. Reorder its rows."
-        )
-    return [position[key] for key in wanted]
-
-
-def _numbers(column: pd.Series, subjects: list[str], source: str) -> np.ndarray:
-    if column.dtype.kind in "mMc":
-        raise ValueError(f"{source} holds {column.dtype} values: turn them into real numbers.")
-    _refuse_gaps(column.isna().to_numpy(), subjects, source)
-    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
-    if not np.isfinite(values).all():
-        # One stray word leaves a column of a file as text, its decimal commas included.
-        faults = np.flatnonzero(~np.isfinite(values))
-        i = min(faults, key=lambda row: is_number(str(column.iloc[row])))
-        raise ValueError(
-            f"{source} must hold finite numbers, but has {column.tolist()[i]!r} for {subjects[i]}. "
-            "Code categories as numbers, for instance with pandas.get_dummies."
-        )
-    return values
 
 
 def _refuse_gaps(is_missing: np.ndarray, subjects: list[str], source: str) -> None:

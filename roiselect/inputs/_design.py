@@ -1,107 +1,149 @@
-"""From a contrast and a design to one tested regressor and its nuisance regressors."""
+"""From a contrast and a design to the tested regressors and their nuisance regressors."""
 
-import re
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from roiselect._parameters import warn
-from roiselect.inference import LinearModel
-from roiselect.inputs._covariates import read_covariates, read_y
+from roiselect._types import Column, Contrast, DesignLike
+from roiselect.inference import LinearModel, Reduction, adds_to
+from roiselect.inputs._contrasts import contrast_weights, find_basis
+from roiselect.inputs._covariates import (
+    clean_column,
+    describe_source,
+    levels_of,
+    read_column,
+    read_covariates,
+)
+from roiselect.inputs._naming import Names, list_some
+from roiselect.inputs._terms import Terms, build_terms, code_factor
 
-# A column that the others explain to this relative precision adds nothing to them.
-_RANK_TOLERANCE = 1e-7
+
+class Coding(TypedDict):
+    """How to code new subjects like those of a fit. Release 0.1 stored the first four keys."""
+
+    basis: np.ndarray  # [tested, nuisance] = matrix @ basis
+    columns: list[str]  # of that matrix
+    levels: list | None  # the groups that y names; the effect is the second minus the first
+    kind: str  # "mean": ones; "y": y, ones and any covariates; "matrix": the design matrix
+    n_tested: NotRequired[int]
+    formula: NotRequired[str | None]
+    variables: NotRequired[pd.DataFrame | None]
+    reduction: NotRequired[Reduction]  # where people had several maps
 
 
 @dataclass
 class Design:
-    """A design rewritten so that the contrast is the coefficient of one regressor.
+    """A design rewritten so that the contrast is the coefficient of its own regressors.
 
     Attributes
     ----------
-    tested : ndarray of shape (n_subjects,)
-    nuisance : ndarray of shape (n_subjects, n_nuisance)
+    tested : ndarray of shape (n_rows,), or (n_rows, n_tested) for a joint test
+    nuisance : ndarray of shape (n_rows, n_nuisance)
         Of full column rank, also with ``tested``; it may have no column.
-    basis : ndarray of shape (n_columns, 1 + n_nuisance)
-        ``[tested, nuisance] = matrix @ basis``.
-    columns : list of str
-        The columns of ``matrix``.
-    levels : list or None
-        Where ``y`` names two groups, the effect is ``levels[1]`` minus ``levels[0]``.
-    kind : {"mean", "y", "matrix"}
-        What ``matrix`` is: ones; ``y``, ones and any covariates; or the design matrix.
+    coding : dict
+        What :func:`design_rows` needs to code new subjects alike.
+    people : list of str or None
+        Each row's person, where a table names them.
+    blocks : int ndarray of shape (n_rows,) or None
+        The rows that are flipped together.
     """
 
     tested: np.ndarray
     nuisance: np.ndarray
-    basis: np.ndarray
-    columns: list[str]
-    levels: list | None
-    kind: str
+    coding: Coding
+    people: list[str] | None = None
+    blocks: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, regressors: np.ndarray, coding: Coding) -> "Design":
+        tested, nuisance = np.hsplit(regressors, [coding.get("n_tested", 1)])
+        return cls(
+            (tested[:, 0] if tested.shape[1] == 1 else tested).copy(), nuisance.copy(), coding
+        )
 
     @property
     def model(self) -> LinearModel:
-        return LinearModel(self.tested[:, None], self.nuisance)
+        return LinearModel(self.tested.reshape(len(self.tested), -1), self.nuisance, self.blocks)
 
     @property
     def regressors(self) -> np.ndarray:
-        """The tested column, then the nuisance."""
+        """The tested columns, then the nuisance."""
         return np.column_stack([self.tested, self.nuisance])
 
     @property
-    def coding(self) -> dict[str, Any]:
-        """What :func:`design_rows` needs to code new subjects alike, as a plain dict."""
-        return {key: getattr(self, key) for key in ("basis", "columns", "levels", "kind")}
+    def basis(self) -> np.ndarray:
+        return self.coding["basis"]
+
+    @property
+    def levels(self) -> list | None:
+        return self.coding["levels"]
 
 
-def read_design(contrast: Any, y: Any, design_matrix: Any, subjects: list[str]) -> Design:
+def read_design(
+    contrast: Contrast | None,
+    y: Column | None,
+    design_matrix: DesignLike | None,
+    subjects: list[str] | Names,
+    formula: str | None = None,
+) -> Design:
     """Check a design and single out the effect to test.
 
     Parameters
     ----------
-    contrast : None, str or array-like of shape (n_columns,)
+    contrast : None, str or array-like
         None tests the mean. ``"y"`` tests ``y``, adjusted for an intercept and any
-        ``design_matrix``. Anything else is a column, expression or weights of
-        ``design_matrix``, to which nothing is added.
+        ``design_matrix``. Anything else is a term, column, expression or weights of
+        ``design_matrix``, which gets an intercept only with a formula or a factor.
     y : array-like of shape (n_subjects,) or None
-        Numbers, booleans or the names of two groups.
+        Numbers, booleans or the names of groups.
     design_matrix : DataFrame, array of shape (n_subjects, n_columns), path or None
-    subjects : list of str
+    subjects : list of str or Names
+    formula : str, optional
 
     Returns
     -------
     design : Design
     """
-    covariates = None if design_matrix is None else read_covariates(design_matrix, subjects)
-    kind = _kind_of(contrast, y, covariates)
-    matrix, columns, levels = _assemble(kind, y, covariates, subjects, None)
-    weights = _weights(contrast, columns) if kind == "matrix" else np.eye(len(columns))[0]
-    basis = _basis(matrix, weights)
+    names = _as_names(subjects)
+    if formula is not None and design_matrix is None:
+        raise ValueError(f"formula={formula!r} needs the table of its columns as design_matrix.")
+    terms, people = _read_terms(design_matrix, formula, names, None)
+    kind = _kind_of(contrast, y, terms)
+    target = _read_y(y, names, None) if kind == "y" else None
+    matrix = _assemble(kind, target, terms, len(names.subjects))
+    levels, columns = None if target is None else levels_of(target), list(matrix)
+    if kind == "matrix":
+        assert terms is not None and contrast is not None
+        weights = contrast_weights(contrast, terms, design_matrix)
+    else:
+        weights = np.eye(len(columns))[: len(levels) - 1 if levels else 1]
+    basis = find_basis(matrix.to_numpy(), weights)
     if basis is None:
-        shown = contrast if isinstance(contrast, str) else weights.tolist()
+        shown = contrast if isinstance(contrast, str) else weights.squeeze().tolist()
         raise ValueError(
             f"The contrast {shown!r} cannot be estimated: among the columns {columns}, what it "
             "tests is constant or a combination of the rest. Drop the redundant column, or test "
             "a difference."
         )
-    if kind != "mean" and basis.shape[1] >= len(subjects):
-        raise ValueError(
-            f"A design of rank {basis.shape[1]} leaves no degree of freedom with "
-            f"{len(subjects)} subjects."
-        )
-    regressors = matrix @ basis
-    if kind == "matrix" and _adds_to(regressors, np.ones(len(subjects)), np.sqrt(len(subjects))):
-        warn(
-            f"The design's columns {columns} include no intercept, so the group mean can pass "
-            "for the tested effect. Add a column of ones unless that is meant."
-        )
-    return Design(regressors[:, 0].copy(), regressors[:, 1:].copy(), basis, columns, levels, kind)
+    regressors = matrix.to_numpy() @ basis
+    _check_regressors(regressors, kind, columns)
+    coding = Coding(basis=basis, columns=columns, levels=levels, kind=kind, n_tested=len(weights))
+    coding["formula"], coding["variables"] = formula, None if terms is None else terms.variables
+    design = Design.of(regressors, coding)
+    named_by_y = target is not None and target.index.name == "person"
+    design.people = people or (list(target.index) if target is not None and named_by_y else None)
+    return design
 
 
 def design_rows(
-    contrast: Any, y: Any, design_matrix: Any, subjects: list[str], coding: dict[str, Any]
+    contrast: Contrast | None,
+    y: Column | None,
+    design_matrix: DesignLike | None,
+    subjects: list[str] | Names,
+    coding: Coding,
 ) -> np.ndarray:
     """Code new subjects as the training subjects were.
 
@@ -114,130 +156,100 @@ def design_rows(
 
     Returns
     -------
-    rows : ndarray of shape (n_subjects, 1 + n_nuisance)
-        The tested regressor, then the nuisance regressors.
+    rows : ndarray of shape (n_subjects, n_tested + n_nuisance)
+        The tested regressors, then the nuisance regressors.
     """
-    kind = coding["kind"]
-    expected = coding["columns"][{"mean": 1, "y": 2, "matrix": 0}[kind] :]
-    covariates = None if design_matrix is None else read_covariates(design_matrix, subjects)
+    names, kind = _as_names(subjects), coding["kind"]
+    numbers = pd.DataFrame(columns=coding["columns"][{"mean": 1, "y": 2, "matrix": 0}[kind] :])
+    training = coding.get("variables", numbers)
+    training = numbers.iloc[:, :0] if training is None else training
     if kind == "mean":
-        _kind_of(None, y, covariates)
-    elif expected and covariates is None:
+        _kind_of(None, y, _read_terms(design_matrix, coding.get("formula"), names, None)[0])
+        return np.ones((len(names.subjects), 1)) @ coding["basis"]
+    if training.shape[1] and design_matrix is None:
         raise ValueError(
-            f"The contrast {contrast!r} was fitted with a design_matrix of columns {expected}: "
-            "give one for these subjects too."
+            f"The contrast {contrast!r} was fitted with a design_matrix of columns "
+            f"{list(training)}: give one for these subjects too."
         )
-    elif covariates is not None:
-        if set(covariates) != set(expected):
-            raise ValueError(
-                f"design_matrix has the columns {list(covariates)}, but the fit had {expected}."
-            )
-        covariates = covariates[expected]
-    matrix, _, levels = _assemble(kind, y, covariates, subjects, coding["levels"])
-    if levels != coding["levels"]:
-        raise ValueError(f"y names the groups {levels}, but in the fit it held numbers.")
-    return matrix @ coding["basis"]
+    terms = _read_terms(design_matrix, coding.get("formula"), names, training)[0]
+    target = _read_y(y, names, coding["levels"]) if kind == "y" else None
+    if target is not None and levels_of(target) != coding["levels"]:
+        raise ValueError(f"y names the groups {levels_of(target)}, but in the fit it held numbers.")
+    return _assemble(kind, target, terms, len(names.subjects)).to_numpy() @ coding["basis"]
 
 
-def _kind_of(contrast: Any, y: Any, covariates: pd.DataFrame | None) -> str:
+def _as_names(subjects: list[str] | Names) -> Names:
+    if isinstance(subjects, Names):
+        return subjects
+    return Names(subjects, numbers=subjects if all(map(str.isdigit, subjects)) else None)
+
+
+def _read_terms(
+    design_matrix: DesignLike | None,
+    formula: str | None,
+    names: Names,
+    training: pd.DataFrame | None,
+) -> tuple[Terms | None, list[str] | None]:
+    """Return the design's terms, and each row's person if the table names them."""
+    if design_matrix is None:
+        return None, None
+    table, source = read_covariates(design_matrix, names), describe_source(design_matrix)
+    terms = build_terms(table, formula, names.subjects, source, training)
+    return terms, list(table.index) if table.index.name == "person" else None
+
+
+def _read_y(y: Column | None, names: Names, levels: list | None) -> pd.Series:
+    if y is None:
+        raise ValueError("contrast='y' requires y to be passed, but the target y is None.")
+    column = read_column(y, names, "y")
+    if not pd.api.types.is_numeric_dtype(column) and levels_of(column) is None:
+        column = column.astype("category")
+    column = clean_column(column, names.subjects, "y", levels)
+    found = levels_of(column)
+    if levels is None and found is not None and not 2 <= len(found) <= max(len(column) / 2, 2):
+        raise ValueError(
+            f"y must be numbers or name two or more groups of several subjects, but it names "
+            f"{len(found)}: {list_some([repr(level) for level in found])}."
+        )
+    return column
+
+
+def _kind_of(contrast: Contrast | None, y: Column | None, terms: Terms | None) -> str:
     if contrast is None:
-        if covariates is not None and (covariates.to_numpy() != 1).any():
+        if terms is not None and (terms.matrix.to_numpy() != 1).any():
             raise ValueError(
                 "A design_matrix needs a contrast: say which of its columns "
-                f"{list(covariates)} to test. For the group mean adjusted for covariates, centre "
+                f"{list(terms.matrix)} to test. For the group mean adjusted for covariates, centre "
                 "them, add a column of ones and test that."
             )
         return "mean"
     if isinstance(contrast, str) and contrast == "y":
-        if covariates is None or "y" not in covariates:
+        if terms is None or "y" not in terms.variables:
             return "y"
         if y is not None:
             raise ValueError("contrast='y' may mean y or design_matrix's column 'y': rename it.")
-    if covariates is None:
+    if terms is None:
         raise ValueError(f"contrast={contrast!r} needs a design_matrix. To test y, use 'y'.")
     return "matrix"
 
 
-def _assemble(
-    kind: str, y: Any, covariates: Any, subjects: list[str], levels: list | None
-) -> tuple[np.ndarray, list[str], list | None]:
-    ones = np.ones((len(subjects), 1))
-    if kind == "mean":
-        return ones, ["intercept"], None
-    if kind == "matrix":
-        return covariates.to_numpy(), list(covariates), None
-    values, levels = read_y(y, subjects, levels)
-    if covariates is None:
-        return np.column_stack([values, ones]), ["y", "intercept"], levels
-    return np.column_stack([values, ones, covariates]), ["y", "intercept", *covariates], levels
+def _assemble(kind: str, y: pd.Series | None, terms: Terms | None, n_rows: int) -> pd.DataFrame:
+    parts = [] if terms is None or kind == "mean" else [terms.matrix]
+    if kind != "matrix":
+        coded = {} if y is None else code_factor("y", y)
+        coded = {"y": next(iter(coded.values()))} if len(coded) == 1 else coded
+        parts.insert(0, pd.DataFrame(coded | {"intercept": np.ones(n_rows)}))
+    return pd.concat(parts, axis=1)
 
 
-def _weights(contrast: Any, columns: list[str]) -> np.ndarray:
-    if isinstance(contrast, str):
-        weights = _parse_expression(contrast, columns)
-    else:
-        try:
-            weights = np.atleast_1d(np.squeeze(np.asarray(contrast, dtype=float)))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"contrast must be a column name, an expression or weights, got {contrast!r}."
-            ) from error
-        if weights.shape != (len(columns),):
-            raise ValueError(
-                f"contrast has shape {weights.shape}, but needs one weight for each of the "
-                f"columns {columns}. Only one effect is tested at a time."
-            )
-    if not np.isfinite(weights).all() or not weights.any():
-        raise ValueError(f"The contrast {contrast!r} must have finite weights, not all 0.")
-    return weights
-
-
-def _parse_expression(expression: str, columns: list[str]) -> np.ndarray:
-    """Evaluate a weighted sum of columns, whatever characters and case their names have."""
-    aliases = [f"column_{i}" for i in range(len(columns))]
-    problem = f"The contrast {expression!r} is not a weighted sum of the columns {columns}."
-
-    def alias(match: re.Match) -> str:
-        name = match[0].strip("`")
-        alike = [i for i, column in enumerate(columns) if column.lower() == name.lower()]
-        if name not in columns and len(alike) != 1:
-            raise ValueError(problem)
-        return aliases[columns.index(name) if name in columns else alike[0]]
-
-    names = "|".join(re.escape(name) for name in sorted(columns, key=len, reverse=True))
-    formula = re.sub(rf"(?<![\w.])`?({names})`?(?![\w.])", alias, expression, flags=re.I)
-    if not re.fullmatch(r"(column_\d|[\d.eE+\-*/() ])+", formula):
-        raise ValueError(problem)
-    # The unit rows give the weights; the last row exposes constant terms and products.
-    probe = np.sqrt(np.arange(2.5, len(columns) + 2))
-    points = pd.DataFrame(np.vstack([np.eye(len(columns)), probe]), columns=aliases)
-    try:
-        *weights, at_probe = points.eval(formula.strip(), engine="python")
-    except (SyntaxError, NameError, TypeError, ValueError, ArithmeticError) as error:
-        raise ValueError(problem) from error
-    if not np.isfinite(weights).all() or not np.isclose(probe @ weights, at_probe, atol=1e-12):
-        raise ValueError(problem)
-    return np.array(weights)
-
-
-def _basis(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """Change coefficients so that the first is the contrast; None if it cannot be estimated."""
-    pivot = int(np.abs(weights).argmax())
-    identity = np.eye(len(weights))
-    # These directions leave the contrast at 0. For a single column they are the other columns.
-    null = identity - np.outer(identity[pivot], weights / weights[pivot])
-    sizes = np.linalg.norm(matrix, axis=0)
-    kept: list[int] = []
-    for j, direction in enumerate(null.T):
-        if _adds_to(matrix @ null[:, kept], matrix @ direction, sizes @ np.abs(direction)):
-            kept.append(j)
-    tested = weights / (weights @ weights)
-    if not _adds_to(matrix @ null[:, kept], matrix @ tested, sizes @ np.abs(tested)):
-        return None
-    return np.column_stack([tested, null[:, kept]])
-
-
-def _adds_to(others: np.ndarray, column: np.ndarray, size: float) -> bool:
-    """Tell whether ``column`` is more than a combination of the independent ``others``."""
-    span = np.linalg.qr(others)[0]
-    return bool(np.linalg.norm(column - span @ (span.T @ column)) > _RANK_TOLERANCE * size)
+def _check_regressors(regressors: np.ndarray, kind: str, columns: list[str]) -> None:
+    n_rows, rank = regressors.shape
+    if kind != "mean" and rank >= n_rows:
+        raise ValueError(
+            f"A design of rank {rank} leaves no degree of freedom with {n_rows} subjects."
+        )
+    if kind == "matrix" and adds_to(regressors, np.ones(n_rows), np.sqrt(n_rows)):
+        warn(
+            f"The design's columns {columns} include no intercept, so the group mean can pass "
+            "for the tested effect. Add a column of ones unless that is meant."
+        )

@@ -33,7 +33,7 @@ def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
     ----------
     directory : str or path-like
         Searched at any depth for the output of nilearn's ``save_glm_to_bids``, FitLins or
-        FSL FEAT.
+        FSL FEAT. A subject's combined map is taken rather than its runs.
     contrast : str or int
         The contrast's name or, for FEAT, also its number.
 
@@ -46,7 +46,7 @@ def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
     directory = Path(os.path.abspath(Path(directory).expanduser()))
     if not directory.is_dir():
         raise FileNotFoundError(f"There is no folder {directory}.")
-    results = list(_find_results(directory))
+    results = _without_group_results(list(_find_results(directory)), directory)
     if not results:
         raise ValueError(
             f"{directory} holds no subjects' first-level maps: neither "
@@ -56,7 +56,7 @@ def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
     for result in _matching(results, str(contrast), directory):
         by_subject[result.subject].append(result)
     subjects = sorted(by_subject, key=natural_order)
-    chosen = [_only_result(by_subject[subject], contrast) for subject in subjects]
+    chosen = [_only_result(_highest_level(by_subject[subject]), contrast) for subject in subjects]
     _warn_of_gaps(results, chosen, contrast)
     return pd.DataFrame(
         [(str(result.effect), str(result.variance)) for result in chosen],
@@ -80,6 +80,39 @@ def _find_results(directory: Path) -> Iterator[_Result]:
                     yield _Result(subject, [match[1]], path, variance)
             elif (match := _COPE.fullmatch(name)) and not _has_standard_copy(path):
                 yield _feat_result(path, match[1], directory)
+
+
+def _without_group_results(results: list[_Result], directory: Path) -> list[_Result]:
+    """Leave out a higher-level FEAT folder that lies among the subjects' own."""
+    first_level = {r.subject for r in results if not _is_combined(r)}
+    has_bids_names = any(bids_subject(r.subject) for r in results)
+
+    def is_group(result: _Result) -> bool:
+        if (
+            not _is_combined(result)
+            or result.subject in first_level
+            or bids_subject(result.subject)
+        ):
+            return False
+        is_called_so = re.search(r"group|grp|level|^all|mean", result.subject, re.I) is not None
+        is_on_top = result.effect.relative_to(directory).parts[0].endswith(".gfeat")
+        return has_bids_names or is_called_so or (is_on_top and len(first_level) > 1)
+
+    return [result for result in results if not is_group(result)]
+
+
+def _is_combined(result: _Result) -> bool:
+    return any(folder.suffix == ".gfeat" for folder in result.effect.parents)
+
+
+def _highest_level(results: list[_Result]) -> list[_Result]:
+    """Keep a subject's combined map, if there is one beside those of runs or sessions."""
+
+    def depth(result: _Result) -> int:
+        entities = re.findall(r"(?<![a-z])(?:run|ses)-", result.effect.name)
+        return len(entities) + ("node-run" in str(result.effect).lower()) - _is_combined(result)
+
+    return [result for result in results if depth(result) == min(map(depth, results))]
 
 
 def _has_standard_copy(cope: Path) -> bool:
@@ -106,7 +139,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _matching(results: list[_Result], contrast: str, directory: Path) -> list[_Result]:
-    for simplify in (str, _spelled_out, _plain):
+    for simplify in (str, _spelled_out, _plain, _alphanumeric):
         found = [r for r in results if simplify(contrast) in map(simplify, r.contrast_names)]
         if found:
             return found
@@ -116,6 +149,11 @@ def _matching(results: list[_Result], contrast: str, directory: Path) -> list[_R
 
 def _spelled_out(name: str) -> str:
     return re.sub(r"[\W_]", "", name.translate(str.maketrans(_OPERATORS)).lower())
+
+
+def _alphanumeric(name: str) -> str:
+    """Drop the operators, as FitLins does."""
+    return re.sub(r"[\W_]", "", name.lower()) if re.search(r"^\W", name) is None else name
 
 
 def _plain(name: str) -> str:

@@ -16,7 +16,8 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nilearn.surface import SurfaceImage
 from scipy import ndimage
 
-from roiselect.geometry import Grid, Mesh, Space
+from roiselect.geometry import Mesh, Space
+from roiselect.inputs._headers import check_bucket, read_grid
 
 _READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 
@@ -126,13 +127,14 @@ def _load(source: Any, role: str) -> Any:
 def _volume_maps(image: Any, role: str) -> list[Map]:
     path = image.get_filename()
     name = f"{role} ({path})" if path else role
-    grid = _grid_of(image, name)
+    grid = read_grid(image, name)
     data = image.dataobj
     if np.dtype(data.dtype).kind not in "biuf":
         raise ValueError(f"{name} holds values of type {data.dtype}; real numbers are needed.")
     extra = image.shape[3:]
     if sum(size > 1 for size in extra) > 1 or 0 in image.shape:
         raise ValueError(f"{name} has shape {image.shape}; a 3-D or 4-D image is needed.")
+    check_bucket(image, name, role)
     step = _scaling_step(data)
     if np.prod(extra) == 1:
         return [Map(name, grid, lambda: np.asarray(data).reshape(grid.shape), path, step)]
@@ -144,14 +146,6 @@ def _volume_maps(image: Any, role: str) -> list[Map]:
         Map(f"volume {i} of {name}", grid, partial(data.__getitem__, (..., *index)), None, step)
         for i, index in enumerate(np.ndindex(extra))
     ]
-
-
-def _grid_of(image: Any, name: str) -> Grid:
-    affine = image.affine
-    if affine is None or not np.isfinite(affine).all() or np.linalg.det(affine[:3, :3]) == 0:
-        raise ValueError(f"{name} has no usable affine, so its voxels have no position.")
-    shape = tuple(int(size) for size in (*image.shape, 1, 1)[:3])
-    return Grid(shape, np.array(affine, dtype=float))
 
 
 def _scaling_step(data: Any) -> float:

@@ -1,6 +1,6 @@
 """Turn the ``mask`` parameter into voxels and settings, leaving the caller's masker as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -96,6 +96,8 @@ def select(mask: Any, data_space: Space | None) -> Selection:
         target = space if data_space is None or space.matches(data_space) else data_space
     if inside is not None and target is not space:
         inside = _move_mask(name, inside, space, target)
+    if isinstance(target, Grid) and isinstance(data_space, Grid):
+        target = replace(target, code=max(target.code, data_space.code))
     return Selection(target, inside, smoothing_of(masker), resamples)
 
 

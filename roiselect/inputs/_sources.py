@@ -10,8 +10,10 @@ import pandas as pd
 from scipy.sparse import issparse
 from sklearn.utils import check_array
 
+from roiselect.inputs._covariates import subject_column
 from roiselect.inputs._images import Map, is_image, open_map, open_maps
-from roiselect.inputs._naming import bids_subject, name_subjects
+from roiselect.inputs._matching import order_variances
+from roiselect.inputs._naming import Names, name_subjects
 
 
 @dataclass
@@ -20,7 +22,11 @@ class Sources:
 
     effects: Any
     variances: Any
-    subjects: list[str]
+    names: Names
+
+    @property
+    def subjects(self) -> list[str]:
+        return self.names.subjects
 
     @property
     def is_array(self) -> bool:
@@ -38,8 +44,9 @@ def gather(
 
     ``needs_models`` refuses a ``first_level_contrast`` that has no model to apply to.
     """
-    index = X.index if isinstance(X, pd.Series | pd.DataFrame) else None
-    _refuse_other_order(X, variances)
+    given, variance_labels = X, _labels_of(variances)
+    is_apart = variances is not None
+    _refuse_other_columns(X, variances)
     X = _as_sequence(X, "X")
     if _holds_models(X):
         _refuse_second_variances(variances)
@@ -56,12 +63,17 @@ def gather(
         effects = _open(X, "X")
         if variances is not None:
             variances = _open(_as_sequence(variances, "variances"), "variances")
-        sources = Sources(effects, variances, _name_subjects(effects))
-    if index is not None:
-        sources.subjects = [str(label) for label in index]
+        sources = Sources(effects, variances, _name_maps(effects, None))
+    if (labels := _labels_of(given)) is not None:
+        sources.names = _name_maps(sources.effects, labels)
     _check_counts(sources, min_subjects)
-    if sources.variances is not None and not sources.is_array:
-        _refuse_crossed_files(sources.effects, sources.variances)
+    if is_apart:
+        order = order_variances(sources.names, _name_maps(sources.variances, variance_labels))
+        if order != sorted(order):
+            maps = sources.variances
+            sources.variances = maps[order] if sources.is_array else [maps[i] for i in order]
+    elif sources.variances is not None and not sources.is_array:
+        _refuse_crossed_pairs(sources.effects, sources.variances)
     return sources
 
 
@@ -98,8 +110,9 @@ def _frame_rows(frame: pd.DataFrame, role: str) -> Any:
                 )
         return effects
     if len(frame) and any(is_image(cell) for cell in frame.iloc[0]):
-        if frame.shape[1] == 1:
-            return frame.iloc[:, 0].tolist()
+        maps = frame.drop(columns=subject_column(frame) or [])
+        if maps.shape[1] == 1:
+            return maps.iloc[:, 0].tolist()
         raise ValueError(
             f"A table given as {role} must be all numbers or, for X, have a column 'effect' and "
             f"optionally 'variance'. Its columns are {list(frame.columns)[:10]}."
@@ -181,9 +194,8 @@ def _from_models(models: list, contrast: Any) -> Sources:
     pairs = [_contrast_maps(model, contrast, f"X[{i}]") for i, model in enumerate(models)]
     effects, variances = (list(maps) for maps in zip(*pairs, strict=True))
     labels = [getattr(model, "subject_label", None) for model in models]
-    is_named = None not in labels and len(set(labels)) == len(labels)
-    subjects = [str(label) for label in labels] if is_named else _name_subjects(effects)
-    return Sources(effects, variances, subjects)
+    names = Names([str(x) for x in labels]) if None not in labels else _name_maps(effects, None)
+    return Sources(effects, variances, names)
 
 
 def _contrast_maps(model: Any, contrast: Any, role: str) -> tuple[Map, Map]:
@@ -206,8 +218,25 @@ def _contrast_maps(model: Any, contrast: Any, role: str) -> tuple[Map, Map]:
     )
 
 
-def _name_subjects(effects: Any) -> list[str]:
-    return name_subjects([getattr(item, "path", None) for item in effects])
+def _labels_of(X: object) -> pd.Index | None:
+    """Give the names that a pandas object has for its rows."""
+    holds_maps = isinstance(X, pd.DataFrame) and any(map(_is_map, X.iloc[:1].to_numpy().flat))
+    if isinstance(X, pd.DataFrame) and holds_maps and (column := subject_column(X)):
+        if X[column].isna().any():
+            raise ValueError(f"Row {X[column].isna().argmax() + 1} of the maps has no subject.")
+        return pd.Index(X[column], name="subject")
+    return X.index if isinstance(X, pd.Series | pd.DataFrame) else None
+
+
+def _name_maps(maps: np.ndarray | list[Map], labels: pd.Index | None) -> Names:
+    found = [None] * len(maps) if isinstance(maps, np.ndarray) else [item.path for item in maps]
+    paths = [str(path) for path in found] if all(found) and len(set(found)) == len(found) else None
+    if labels is None:
+        return Names(name_subjects(found), paths)
+    texts = ["_".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    if labels.dtype.kind not in "iu" or labels.name is not None:
+        return Names(texts, paths)
+    return Names(texts if paths is None else name_subjects(paths), paths, texts)
 
 
 def _refuse_second_variances(variances: Any) -> None:
@@ -215,28 +244,28 @@ def _refuse_second_variances(variances: Any) -> None:
         raise ValueError("X already carries variances: leave out the argument variances.")
 
 
-def _refuse_other_order(X: Any, variances: Any) -> None:
-    if not all(isinstance(table, pd.Series | pd.DataFrame) for table in (X, variances)):
-        return
-    for ours, theirs, what in zip(X.axes, variances.axes, ("subjects", "columns"), strict=False):
-        if set(ours) == set(theirs) and list(ours) != list(theirs):
+def _refuse_other_columns(X: object, variances: object) -> None:
+    if isinstance(X, pd.DataFrame) and isinstance(variances, pd.DataFrame):
+        ours, theirs = list(X.columns), list(variances.columns)
+        if set(ours) == set(theirs) and ours != theirs:
             raise ValueError(
-                f"X and variances have the same {what} in different orders. Pass "
+                "X and variances have the same columns in different orders. Pass "
                 "variances.reindex_like(X), or its values if they already correspond."
             )
 
 
-def _refuse_crossed_files(effects: list[Map], variances: list[Map]) -> None:
-    """Catch two lists of the same subjects' files that are sorted differently."""
-    first, second = (
-        [bids_subject(m.path or "") or "" for m in maps] for maps in (effects, variances)
-    )
-    if first != second and sorted(first) == sorted(second):
-        i = next(i for i in range(len(first)) if first[i] != second[i])
-        raise ValueError(
-            f"{effects[i].name} is paired with another subject's {variances[i].name}. Sort both "
-            "lists alike."
-        )
+def _refuse_crossed_pairs(effects: list[Map], variances: list[Map]) -> None:
+    """Catch pairs made of two lists of the same subjects' files that were sorted differently."""
+    try:
+        order = order_variances(_name_maps(effects, None), _name_maps(variances, None))
+    except ValueError:
+        return  # Pairs are the user's word where their names merely differ.
+    for i, place in enumerate(order):
+        if place != i:
+            raise ValueError(
+                f"{effects[i].name} is paired with another subject's {variances[i].name}. Sort "
+                "both lists alike."
+            )
 
 
 def _check_counts(sources: Sources, min_subjects: int) -> None:

@@ -14,6 +14,7 @@ from nilearn.surface import SurfaceImage
 from sklearn.utils import check_array
 
 from roiselect.inputs._extraction import check_spaces, commonest_space
+from roiselect.inputs._headers import STATISTIC_ROLE
 from roiselect.inputs._images import Map, is_image, is_path, open_map, open_maps
 from roiselect.inputs._masks import Selection, check_width, select
 from roiselect.inputs._memory import check_memory
@@ -68,7 +69,7 @@ def holds_images(X: Any) -> bool:
 
 def _open(X: Any) -> list[Map]:
     if is_image(X):
-        return open_maps(X, "X")
+        return open_maps(X, STATISTIC_ROLE)
     return [open_map(item, f"X[{i}]") for i, item in enumerate(X)]
 
 

@@ -1,6 +1,8 @@
 """From ``X``, ``variances`` and ``mask`` to checked arrays."""
 
 import math
+import os
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +17,7 @@ from roiselect.inputs._missing import (
     drop_background,
     drop_constant_voxels,
 )
+from roiselect.inputs._naming import Names
 from roiselect.inputs._screening import (
     check_coverage,
     check_mask_use,
@@ -37,18 +40,22 @@ class Study:
         Positive, and NaN exactly where the effects are.
     masker : fitted NiftiMasker, SurfaceMasker or None
         The geometry of the columns.
-    subjects : list of str
+    names : Names
     """
 
     effects: np.ndarray
     variances: np.ndarray | None
     masker: Any
-    subjects: list[str]
+    names: Names
+
+    @property
+    def subjects(self) -> list[str]:
+        return self.names.subjects
 
     def take(self, rows: np.ndarray) -> "Study":
         """Return the study of some subjects."""
         variances = None if self.variances is None else self.variances[rows]
-        names = [self.subjects[row] for row in np.arange(len(self.subjects))[rows]]
+        names = self.names.take(np.arange(len(self.subjects))[rows].tolist())
         return Study(self.effects[rows], variances, self.masker, names)
 
 
@@ -148,7 +155,7 @@ def read_new_study(
             maps = sources.effects + (sources.variances or [])
             check_spaces(maps, selection.space, f"{name} was fitted")
         effects, variances, _ = extract(sources.effects, sources.variances, selection, 1)
-    study = Study(effects, variances, masker, sources.subjects)
+    study = Study(effects, variances, masker, sources.names)
     _mark_missing(study, variance_kind, sources.describe())
     return study
 
@@ -157,6 +164,13 @@ def _check_variance_settings(sources: Sources, mask: Any, contrast: Any, kind: s
     check_choice("variance_kind", kind, VARIANCE_KINDS)
     if contrast is not None and kind != "variance":
         raise ValueError(f"First-level models give variances: variance_kind cannot be {kind!r}.")
+    if sources.variances is not None and not sources.is_array:
+        for item in sources.variances:
+            if re.search(r"(?<![a-z])resms(?![a-z])", os.path.basename(item.path or ""), re.I):
+                raise ValueError(
+                    f"{item.name} is SPM's residual variance, not the variance of a contrast. Give "
+                    "the contrast's spmT maps as variances, with variance_kind='t'."
+                )
     if sources.variances is not None and smoothing_of(mask):
         raise ValueError(
             f"The masker has smoothing_fwhm={mask.smoothing_fwhm}, but the variance of a smoothed "
@@ -166,13 +180,13 @@ def _check_variance_settings(sources: Sources, mask: Any, contrast: Any, kind: s
 
 def _study_of_array(sources: Sources, mask: Any) -> Study:
     if mask is None:
-        return Study(sources.effects, sources.variances, None, sources.subjects)
+        return Study(sources.effects, sources.variances, None, sources.names)
     selection = select(mask, None)
     masker = selection.masker()
     check_width(sources.effects, selection)
     if selection.smoothing_fwhm:
         warn("X is an array, so it is taken as the masker's output and is not smoothed again.")
-    return Study(sources.effects, sources.variances, masker, sources.subjects)
+    return Study(sources.effects, sources.variances, masker, sources.names)
 
 
 def _study_of_images(sources: Sources, mask: Any, min_count: int) -> tuple[Study, bool]:
@@ -182,7 +196,7 @@ def _study_of_images(sources: Sources, mask: Any, min_count: int) -> tuple[Study
         check_spaces(sources.effects + (sources.variances or []), space, "the other maps are")
     asked = select(mask, space)
     effects, variances, found = extract(sources.effects, sources.variances, asked, min_count)
-    return Study(effects, variances, found.masker(), sources.subjects), asked.inside is None
+    return Study(effects, variances, found.masker(), sources.names), asked.inside is None
 
 
 def _mark_missing(study: Study, variance_kind: str, names: list[str]) -> None:

@@ -22,7 +22,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_table(path: Any) -> pd.DataFrame:
-    """Read a delimited text table, a FreeSurfer lookup table or an FSL atlas description.
+    """Read a delimited text table, a FreeSurfer lookup table, or FSL's XML or matrix files.
 
     Parameters
     ----------
@@ -40,9 +40,27 @@ def read_table(path: Any) -> pd.DataFrame:
     text = read_text(path)
     if re.match(r"\s*<(\?xml|atlas|!--)", text):
         return _read_fsl_xml(text, path)
+    if re.search(r"(?m)^/Matrix\b", text):
+        return pd.DataFrame(read_fsl_matrix(path)[0])
     delimiter, rows = split_rows(text, path)
     header, body = _find_header(rows, path)
     return _to_frame(header or list(range(len(body[0][1]))), body, delimiter, path)
+
+
+def read_fsl_matrix(path: Path) -> tuple[np.ndarray, list[str]]:
+    """Read a design.mat, design.con or design.grp, and the names of any contrasts."""
+    header, found, body = read_text(path.expanduser()).partition("/Matrix")
+    fields = dict(re.findall(r"(?m)^[ \t]*/(\w+)[ \t]*(.*?)[ \t]*$", header))
+    try:
+        rows = np.array([line.split() for line in body.splitlines() if line.strip()], dtype=float)
+        n_rows = fields.get("NumContrasts") or fields.get("NumPoints") or len(rows)
+        shape = int(n_rows), int(fields.get("NumWaves") or rows.shape[-1])
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path} as an FSL matrix: {error}") from error
+    if not found or rows.shape != shape:
+        raise ValueError(f"{path} declares a matrix of shape {shape}, but holds {rows.shape}.")
+    names = [fields.get(f"ContrastName{i + 1}", "").strip('" ') for i in range(len(rows))]
+    return rows, [name or str(i + 1) for i, name in enumerate(names)]
 
 
 def _to_frame(header: list, body: list[Row], delimiter: str, path: Path) -> pd.DataFrame:

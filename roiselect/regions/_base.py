@@ -10,22 +10,22 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from roiselect._base import GroupEstimator
+from roiselect._base import DesignEstimator, outline_study
 from roiselect._caching import cache_key, remember
 from roiselect._parameters import warn
 from roiselect._types import (
     AtlasLike,
     Column,
-    Contrast,
     DesignLike,
     Labels,
     Maps,
     Memory,
+    PathLike,
     PriorProbability,
     Seed,
     VariancePriorLike,
 )
-from roiselect.inputs import design_rows, read_atlas, read_design
+from roiselect.inputs import Study, read_atlas
 from roiselect.regions._alignment import SpatialSetting, make_spatial_model, new_landings
 from roiselect.regions._migration import migrate_selector
 from roiselect.regions._prediction import Sample, predictive_log_density
@@ -43,9 +43,10 @@ class FitData(NamedTuple):
     y: Column | None
     variances: Maps | None
     design_matrix: DesignLike | None
+    groups: Column | PathLike | None
 
 
-class BaseRegionSelector(SelectorMixin, GroupEstimator):
+class BaseRegionSelector(SelectorMixin, DesignEstimator):
     """All of a region selector but its parameters and the order of its steps."""
 
     atlas: AtlasLike | None
@@ -54,15 +55,10 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
     spatial_uncertainty: SpatialSetting
     prior_probability: PriorProbability
     variance_prior: VariancePriorLike
-    contrast: Contrast | None
     memory: Memory
     random_state: Seed
     n_jobs: int | None
     verbose: int
-
-    __metadata_request__fit = {"variances": True, "design_matrix": True}
-    __metadata_request__predict = {"variances": True, "design_matrix": True}
-    __metadata_request__score = {"variances": True, "design_matrix": True}
 
     def probability_path(self, cs: ArrayLike) -> pd.DataFrame:
         """Return the probabilities that each numeric ``c`` would give, without fitting again.
@@ -78,6 +74,8 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
             Indexed like ``regions_``, with a column for each value.
         """
         check_is_fitted(self)
+        if self._is_joint:
+            raise ValueError("A numeric c does not apply to a joint test of several effects.")
         penalties = check_array(np.atleast_1d(cs), ensure_2d=False, ensure_non_negative=True)
         path = penalised_probabilities(
             self._estimates_, self.prior_probability_.to_numpy(), penalties
@@ -97,7 +95,7 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         means : ndarray of shape (n_subjects, n_selected)
             NaN where a subject does not cover a region.
         """
-        means = self._measure(X, variances, scoring=False)[0].effects
+        means = self._average(self._read_new(X, variances)).effects
         if not self.get_support().any():
             warn("No region was selected, so there are no features.")
         return means[:, self.get_support()]
@@ -109,9 +107,10 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        groups: Column | PathLike | None = None,
     ) -> np.ndarray:
         """Fit, then transform the same subjects. The parameters are those of `fit`."""
-        self.fit(X, y, variances=variances, design_matrix=design_matrix)
+        self.fit(X, y, variances=variances, design_matrix=design_matrix, groups=groups)
         return self.transform(X, variances=variances)
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
@@ -184,7 +183,9 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
             0 where a voxel lands outside all regions.
         """
         study = self._read_new(X, variances)
-        maps = self._design_rows(y, design_matrix, study.subjects) @ self._averaged_maps().T
+        maps = (
+            self._read_rows(study, y, design_matrix) @ self._standardizer_ @ self._averaged_maps().T
+        )
         landings = new_landings(self.spatial_model_, study)
         return maps if landings is None else np.take_along_axis(maps, landings, axis=1)
 
@@ -195,6 +196,7 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        groups: Column | PathLike | None = None,
         sample_weight: Column | None = None,
     ) -> float:
         """Return the mean log predictive density of new subjects' regional means.
@@ -204,7 +206,7 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
 
         Parameters
         ----------
-        X, y, variances, design_matrix
+        X, y, variances, design_matrix, groups
             Held-out subjects, as in `fit`.
         sample_weight : array-like of shape (n_subjects,), optional
             Weights of the subjects in the average.
@@ -213,12 +215,13 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         -------
         score : float
         """
-        means, subjects = self._measure(X, variances, scoring=True)
+        new = self._measure(FitData(X, y, variances, design_matrix, groups))
+        effects = self._expected_effects() / self._standardizer_[0, -1]
         training = RegionalMeans(self.subject_means_.to_numpy(), self._mean_variances_)
         densities = predictive_log_density(
             Sample(training, self._regressors_ @ self._standardizer_),
-            Sample(means, self._design_rows(y, design_matrix, subjects)),
-            self._expected_effects() / self._standardizer_[0, -1],
+            new,
+            self._estimates_["effect"].to_numpy() if self._is_joint else effects,
             self._estimates_["between_variance"].to_numpy(),
         )
         weights = None if sample_weight is None else np.asarray(sample_weight)
@@ -226,7 +229,8 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
 
     def _read_problem(self, data: FitData) -> Problem:
         study = self._read_training(data.X, data.variances)
-        design = read_design(self.contrast, data.y, data.design_matrix, study.subjects)
+        outline = outline_study(study)
+        study, design, people = self._read_design(study, data.y, data.design_matrix, data.groups)
         labels = self.labels
         if self.atlas is None:
             is_array = isinstance(data.X, np.ndarray) and data.X.dtype.kind in "fiu"
@@ -240,7 +244,7 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         prior = resolve_prior_probability(self.prior_probability, parcellation.names)
         shared = {name: getattr(self, name) for name in ("random_state", "n_jobs", "verbose")}
         spatial_model = make_spatial_model(self.spatial_uncertainty, study.masker, **shared)
-        return Problem(study, design, parcellation, prior, spatial_model)
+        return Problem(study, design, parcellation, prior, spatial_model, outline, people)
 
     def _plan(self) -> Plan:
         return Plan(self.variance_prior, self.random_state, self.memory, self.n_jobs, self.verbose)
@@ -253,10 +257,8 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         self.log_evidence_ = sum_over_networks(
             evidence.estimates, summary.prior_probability.to_numpy()
         )
-        self.subject_means_ = pd.DataFrame(
-            summary.means.effects, summary.study.subjects, ids.rename("id")
-        )
-        self._cache_key_ = key
+        self.subject_means_ = pd.DataFrame(summary.means.effects, summary.rows, ids.rename("id"))
+        self.people_, self._cache_key_ = summary.people, key
         self._draws_ = None if summary.draws is None else summary.draws.describe()
         self._coding_, self._regressors_ = summary.design.coding, summary.design.regressors
         self._estimates_, self._coefficients_, self._standardizer_, _ = evidence
@@ -275,7 +277,16 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
         self.regions_ = make_table(table, names, self._region_of_voxel_, self.alpha)
         self._set_map("probability", self._paint(table["probability"].fillna(0).to_numpy()))
         self._set_map("effect", self._paint(np.nan_to_num(self._expected_effects())))
-        self._set_map("template", self._averaged_maps() @ self._standardizer_[0])
+        template = self._averaged_maps() @ self._standardizer_[0]
+        if self._is_joint:
+            # The thesis's model has one tested column.
+            self.regions_["log_likelihood_ratio"] = self.log_evidence_ = np.nan
+            template = self._paint(np.nan_to_num(self._expected_effects()))
+        self._set_map("template", template)
+
+    @property
+    def _is_joint(self) -> bool:
+        return self._coding_.get("n_tested", 1) > 1
 
     def _expected_effects(self) -> np.ndarray:
         return (self.regions_["effect"] * self.regions_["probability"]).to_numpy()
@@ -288,24 +299,19 @@ class BaseRegionSelector(SelectorMixin, GroupEstimator):
     def _paint(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._region_of_voxel_ >= 0, values[..., self._region_of_voxel_], 0)
 
-    def _design_rows(
-        self, y: Column | None, design_matrix: DesignLike | None, subjects: list[str]
-    ) -> np.ndarray:
-        rows = design_rows(self.contrast, y, design_matrix, subjects, self._coding_)
-        return rows @ self._standardizer_
+    def _average(self, study: Study) -> RegionalMeans:
+        landings = new_landings(self.spatial_model_, study)
+        return average_study(study, self._region_of_voxel_, len(self.regions_), landings)
 
-    def _measure(
-        self, X: Maps, variances: Maps | None, scoring: bool
-    ) -> tuple[RegionalMeans, list[str]]:
-        def compute() -> tuple[RegionalMeans, list[str]]:
-            study = self._read_new(X, variances, scoring)
-            landings = new_landings(self.spatial_model_, study)
-            means = average_study(study, self._region_of_voxel_, len(self.regions_), landings)
-            return means, study.subjects
+    def _measure(self, data: FitData) -> Sample:
+        def compute() -> Sample:
+            study = self._read_new(data.X, data.variances, scoring=True)
+            study, rows = self._read_scored(study, data.y, data.design_matrix, data.groups)
+            return Sample(self._average(study), rows @ self._standardizer_)
 
         check_is_fitted(self)
         memory = None if self._cache_key_ is None else self.memory
-        return remember(memory, cache_key(memory, self._cache_key_, X, variances, scoring), compute)
+        return remember(memory, cache_key(memory, self._cache_key_, data), compute)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrate_selector(state))

@@ -1,6 +1,7 @@
 """The choice of the penalty by cross-validation."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -30,7 +31,11 @@ from roiselect._types import (
 from roiselect.regions._alignment import SpatialSetting, new_landings
 from roiselect.regions._base import BaseRegionSelector, FitData
 from roiselect.regions._prediction import Sample, predictive_log_density
-from roiselect.regions._settings import check_model_settings, check_penalty_grid
+from roiselect.regions._settings import (
+    check_model_settings,
+    check_penalty_grid,
+    check_single_effect,
+)
 from roiselect.regions._steps import Problem, Summary, average_study, summarise
 from roiselect.regions.thesis import penalised_probabilities
 
@@ -90,7 +95,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         What to maximise: :meth:`score`, or :func:`reproducibility_scorer`.
     alpha : float, default=0.05
         Intervals have the level ``1 - alpha``.
-    spatial_uncertainty, prior_probability, variance_prior, contrast
+    spatial_uncertainty, prior_probability, variance_prior, contrast, formula
         As in :class:`BayesianRegionSelector`.
     first_level_contrast, variance_kind, memory, random_state, n_jobs, verbose
         As in :class:`BayesianRegionSelector`.
@@ -122,6 +127,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         prior_probability: PriorProbability = 0.5,
         variance_prior: VariancePriorLike = "scaled",
         contrast: Contrast | None = None,
+        formula: str | None = None,
         first_level_contrast: Contrast | None = None,
         variance_kind: str = "variance",
         memory: Memory = None,
@@ -140,6 +146,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         self.prior_probability = prior_probability
         self.variance_prior = variance_prior
         self.contrast = contrast
+        self.formula = formula
         self.first_level_contrast = first_level_contrast
         self.variance_kind = variance_kind
         self.memory = memory
@@ -164,7 +171,8 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         X, y, variances, design_matrix
             As in :meth:`BayesianRegionSelector.fit`.
         groups : array-like of shape (n_subjects,), optional
-            For a splitter that keeps groups (families, sites) together.
+            Each map's person. If `cv` is a splitter, they go to it instead, and may be families
+            or sites. A person's maps stay on one side in any case.
 
         Returns
         -------
@@ -173,7 +181,9 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         check_model_settings(self)
         cs = _DEFAULT_CS if self.cs is None else check_penalty_grid(self.cs)
         score_fold = self._fold_scorer()
-        problem = self._read_problem(FitData(X, y, variances, design_matrix))
+        people = groups if self._makes_own_folds else None
+        problem = self._read_problem(FitData(X, y, variances, design_matrix, people))
+        check_single_effect(problem.design)
         splits = self._split(problem, y, groups)
         progress = tqdm(splits, desc="Folds", disable=not self.verbose)
         # What the folds have to say of the data, the final fit says once.
@@ -191,6 +201,10 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         self._select_by_penalty(summary, cs[scores.mean(axis=0).argmax()])
         return self
 
+    @property
+    def _makes_own_folds(self) -> bool:
+        return self.cv is None or isinstance(self.cv, Integral)
+
     def _fold_scorer(self) -> Callable[..., list[float]]:
         if self.scoring in ("reproducibility", reproducibility_scorer):
             return self._score_reproducibility
@@ -206,8 +220,17 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         values, kinds = np.unique(problem.design.tested, return_inverse=True)
         cv = (2 if refits else 5) if self.cv is None else self.cv
         splitter = check_cv(cv, kinds, classifier=len(values) == 2)
-        target = kinds if y is None or len(values) == 2 else y
-        splits = list(splitter.split(problem.design.regressors, target, groups))
+        if "reduction" not in problem.design.coding:
+            target = kinds if y is None or len(values) == 2 else y
+            splits = list(splitter.split(kinds, target, None if self._makes_own_folds else groups))
+        elif self._makes_own_folds:
+            splits = list(splitter.split(kinds, kinds))
+        else:
+            people, rows, splits = np.array(problem.people), problem.study.subjects, []
+            for train, test in splitter.split(people, y, groups):
+                held_out = np.isin(rows, people[test])
+                fitted = np.isin(rows, people[train]) & ~held_out
+                splits.append((np.flatnonzero(fitted), np.flatnonzero(held_out)))
         smallest = min(len(part) for split in splits for part in split[: 1 + refits])
         if smallest <= problem.design.regressors.shape[1]:
             raise ValueError(f"cv leaves {smallest} subject(s) to fit on; that is too few.")

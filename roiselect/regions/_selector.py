@@ -14,6 +14,7 @@ from roiselect._types import (
     Maps,
     MaskLike,
     Memory,
+    PathLike,
     PriorProbability,
     Seed,
     VariancePriorLike,
@@ -21,7 +22,11 @@ from roiselect._types import (
 from roiselect.inference import check_alpha_is_reachable
 from roiselect.regions._alignment import SpatialSetting
 from roiselect.regions._base import BaseRegionSelector, FitData
-from roiselect.regions._settings import check_model_settings, check_penalty_settings
+from roiselect.regions._settings import (
+    check_model_settings,
+    check_penalty_settings,
+    check_single_effect,
+)
 from roiselect.regions._steps import Summary, summarise
 from roiselect.regions.means import Settings, judge_regions
 from roiselect.regions.thesis import check_problem
@@ -79,7 +84,11 @@ class BayesianRegionSelector(BaseRegionSelector):
         :doc:`/methods/sampling`.
     contrast : str or array-like, optional
         None tests the group mean; "y" tests the effect of `y` (two groups, or a covariate);
-        anything else is a column name, expression or vector of `design_matrix`.
+        anything else is a term, column, expression or weights of `design_matrix`. A factor of three
+        or more levels, or a matrix of weights, is tested jointly.
+    formula : str, optional
+        The right-hand side of a model of the columns of `design_matrix`, such as
+        ``"group + age + C(site)"``. It has an intercept.
     first_level_contrast : str or array-like, optional
         The contrast to compute when `X` holds fitted ``FirstLevelModel`` objects.
     variance_kind : {"variance", "standard_error", "t"}, default="variance"
@@ -115,7 +124,8 @@ class BayesianRegionSelector(BaseRegionSelector):
     probability_img_, effect_img_, template_img_, atlas_img_ : image
         The same, where the geometry is known.
     subject_means_ : DataFrame of shape (n_subjects, n_regions)
-        Each subject's mean in each region, after its displacement.
+        Each subject's mean in each region, after its displacement. With repeated measures, a row is
+        a person's combined map.
     spatial_model_ : SpatialUncertaintyTemplate or None
         The fitted displacements.
     prior_probability_ : Series
@@ -124,8 +134,8 @@ class BayesianRegionSelector(BaseRegionSelector):
         The shape and scale used.
     masker_ : masker or None
         Gives the order of the voxels.
-    subjects_, warnings_ : list of str
-        The subjects' names, and the warnings of the fit.
+    subjects_, people_, warnings_ : list of str
+        The maps' names, each map's person, and the warnings of the fit.
 
     See Also
     --------
@@ -158,6 +168,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         variance_prior: VariancePriorLike = "scaled",
         evidence: str = "quadrature",
         contrast: Contrast | None = None,
+        formula: str | None = None,
         first_level_contrast: Contrast | None = None,
         variance_kind: str = "variance",
         memory: Memory = None,
@@ -179,6 +190,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         self.variance_prior = variance_prior
         self.evidence = evidence
         self.contrast = contrast
+        self.formula = formula
         self.first_level_contrast = first_level_contrast
         self.variance_kind = variance_kind
         self.memory = memory
@@ -194,6 +206,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        groups: Column | PathLike | None = None,
     ) -> Self:
         """Weigh the evidence for each region, and select.
 
@@ -207,6 +220,8 @@ class BayesianRegionSelector(BaseRegionSelector):
             First-level variance maps, unless `X` holds them. Without any, that variance is 0.
         design_matrix : DataFrame, array or path, optional
             A row for each subject, for a `contrast` that refers to it.
+        groups : array-like of shape (n_subjects,) or path, optional
+            Each map's person, for repeated measures; by default the names tell.
 
         Returns
         -------
@@ -214,7 +229,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         """
         check_model_settings(self)
         check_penalty_settings(self)
-        data = FitData(X, y, variances, design_matrix)
+        data = FitData(X, y, variances, design_matrix, groups)
         settings = self.get_params(deep=False) | dict.fromkeys(_AFTER_SUMMARY)
         key = cache_key(self.memory, settings, data)
         n_perm = self.n_perm if self.c == "auto" else None
@@ -233,12 +248,14 @@ class BayesianRegionSelector(BaseRegionSelector):
 
     def _summarise(self, data: FitData, n_perm: int | None, key: str | None) -> Summary:
         problem = self._read_problem(data)
-        study, design, parcellation, _, spatial_model = problem
+        study, design, parcellation, _, spatial_model = problem[:5]
         if n_perm is not None:
             model = design.model
             check_alpha_is_reachable(
                 model, alpha=self.alpha, n_perm=n_perm, two_sided=True, flips=model.needs_flips
             )
+        else:
+            check_single_effect(design)
         check_problem(self.evidence, study, design, parcellation, spatial_model)
         plan = self._plan()._replace(evidence=self.evidence, alpha=self.alpha, n_perm=n_perm)
         return summarise(problem, plan, key)

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from roiselect._parameters import check_choice, check_number, warn_unused
+from roiselect.inputs import Design
 from roiselect.spatial import SpatialUncertaintyTemplate
 
 
@@ -46,6 +47,14 @@ def check_penalty_settings(selector: Any) -> None:
         raise ValueError(
             "c='auto' needs displacements fitted with matching='magnitude': signed matching lines "
             "up noise, and the test would then select regions that have no effect."
+        )
+
+
+def check_single_effect(design: Design) -> None:
+    if design.model.n_tested > 1:
+        raise ValueError(
+            "A numeric c weighs one effect, but this contrast tests several jointly. Use "
+            "BayesianRegionSelector with c='auto', or test one difference."
         )
 
 

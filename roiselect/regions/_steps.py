@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
-from roiselect._base import StudyOutline, outline_study
+from roiselect._base import StudyOutline
 from roiselect._caching import cache_key, remember
 from roiselect._types import Memory, Seed, VariancePriorLike
 from roiselect.geometry import coordinates_apart, neighbour_edges
@@ -34,6 +34,8 @@ class Problem(NamedTuple):
     parcellation: Parcellation
     prior_probability: pd.Series
     spatial_model: SpatialUncertaintyTemplate | None  # not yet fitted
+    outline: StudyOutline  # of the maps, before each person's were combined
+    people: list[str]
 
     def subset(self, subjects: np.ndarray) -> "Problem":
         columns = self.design.regressors
@@ -67,6 +69,8 @@ class Summary(NamedTuple):
     """What either rule needs of a problem, whatever the penalty."""
 
     study: StudyOutline
+    people: list[str]
+    rows: list[str]  # the subjects, or with repeated measures the people
     design: Design
     names: pd.Series
     prior_probability: pd.Series
@@ -80,7 +84,7 @@ class Summary(NamedTuple):
 
 def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
     """Align the subjects and reduce their maps. `key` names the problem in the plan's memory."""
-    study, design, parcellation, prior, _ = problem
+    study, design, parcellation, prior = problem[:4]
     n_regions = len(parcellation.names)
     regions = index_regions(parcellation.labels, parcellation.names.index, study.effects)
     spatial_model = fit_spatial_model(problem.spatial_model, study, plan.memory)
@@ -111,9 +115,19 @@ def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
         )
         anatomy = _anatomy(study)
         voxels = summarise_voxels(study.effects, means, regions, anatomy, model, draws, plan.alpha)
-    outline, names = outline_study(study), parcellation.names
     return Summary(
-        outline, design, names, prior, spatial_model, regions, means, evidence, draws, voxels
+        problem.outline,
+        problem.people,
+        study.subjects,
+        design,
+        parcellation.names,
+        prior,
+        spatial_model,
+        regions,
+        means,
+        evidence,
+        draws,
+        voxels,
     )
 
 

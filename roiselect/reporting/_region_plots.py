@@ -78,8 +78,10 @@ def plot_subject_means(selector: Any, region: Any, *, ax: Any = None) -> Any:
     """
     table = choose_regions(selector, [region])
     tested = selector._regressors_[:, 0]
-    if len(tested_values(selector)) == 1:
-        raise ValueError("This selector tests a mean, not a regressor: use plot_effects.")
+    if len(tested_values(selector)) < 2:
+        raise ValueError(
+            "This selector tests a mean or several effects, not a regressor: use plot_effects."
+        )
     if table["effect"].isna().any():
         raise ValueError(f"The region {region!r} has no effect to plot: too few subjects cover it.")
     means = _adjusted_means(selector, table.index[0])
@@ -197,7 +199,12 @@ def choose_regions(selector: Any, regions: Any = None) -> pd.DataFrame:
 
 
 def tested_values(selector: Any) -> np.ndarray:
-    """Return the distinct values of the tested regressor: one for a mean, two for groups."""
+    """Return the distinct values of the tested regressor: one for a mean, two for groups.
+
+    A joint test has no one regressor, and so none.
+    """
+    if selector._coding_.get("n_tested", 1) > 1:
+        return np.empty(0)
     tested = selector._regressors_[:, 0]
     size = np.abs(tested).max()
     return size * np.unique(np.round(tested / size, 8)) + 0.0
@@ -213,7 +220,7 @@ def _adjusted_means(selector: Any, region: int) -> np.ndarray:
 
 def _draw_subjects(ax: Any, selector: Any, ids: pd.Index) -> None:
     values, tested = tested_values(selector), selector._regressors_[:, 0]
-    if len(values) > 2:
+    if len(values) not in (1, 2):
         return
     means = np.array([_adjusted_means(selector, region) for region in ids])
     if len(values) == 1:

@@ -32,9 +32,14 @@ def software(estimator: Any) -> str:
     return f"{type(estimator).__name__} of roiselect {estimator._release_}"
 
 
+def _count_people(estimator: Any) -> int:
+    people = getattr(estimator, "people_", None)
+    return len(estimator.subjects_) if people is None else len(set(people))
+
+
 def study_facts(estimator: Any) -> dict[str, str]:
     return {
-        "Subjects": f"{len(estimator.subjects_):,}",
+        "Subjects": f"{_count_people(estimator):,}",
         elements(estimator).capitalize(): f"{estimator.n_features_in_:,}",
         "First-level variances": "given" if estimator.has_variances_ else "not given",
     }
@@ -43,22 +48,32 @@ def study_facts(estimator: Any) -> dict[str, str]:
 def study_sentence(estimator: Any) -> str:
     maps = "effect maps and first-level variances" if estimator.has_variances_ else "effect maps"
     size = count(estimator.n_features_in_, element(estimator))
-    return (
-        f"The {maps} of {count(len(estimator.subjects_), 'subject')} ({size}) were analysed with "
+    n_maps, n_people = len(estimator.subjects_), _count_people(estimator)
+    sentence = (
+        f"The {maps} of {count(n_people, 'subject')} ({size}) were analysed with "
         f"{software(estimator)}."
     )
+    if n_people < n_maps:
+        sentence += f" Their {n_maps:,} maps were first combined within each person."
+    return sentence
 
 
 def tested_effect(contrast: Any, coding: dict[str, Any]) -> str:
     """Name the contrast, with the direction of a difference."""
-    columns, levels = coding["columns"], coding["levels"]
+    columns, levels, n_tested = coding["columns"], coding["levels"], coding.get("n_tested", 1)
     if coding["kind"] == "mean":
         return "the group mean"
     if coding["kind"] == "matrix":
-        shown = contrast if isinstance(contrast, str) else np.ravel(contrast).tolist()
-        return f"the contrast “{shown}” of a design with the columns {', '.join(columns)}"
+        shown = (
+            contrast if isinstance(contrast, str | os.PathLike) else np.squeeze(contrast).tolist()
+        )
+        jointly = ", jointly (F)," if n_tested > 1 else ""
+        return f"the contrast “{shown}”{jointly} of a design with the columns {', '.join(columns)}"
     effect = f"the difference “{levels[1]}” minus “{levels[0]}”" if levels else "the slope on y"
-    return effect + (f", adjusted for {', '.join(columns[2:])}" if columns[2:] else "")
+    if n_tested > 1:
+        effect = f"any difference between the groups {', '.join(map(str, levels))} (F)"
+    others = [name for name in columns[n_tested:] if name.lower() != "intercept"]
+    return effect + (f", adjusted for {', '.join(others)}" if others else "")
 
 
 def draws_phrase(n_draws: int, exhaustive: bool, kind: str) -> str:

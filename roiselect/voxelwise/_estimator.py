@@ -8,8 +8,18 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 
 from roiselect import geometry, inputs
-from roiselect._base import GroupEstimator, records_warnings
-from roiselect._types import AtlasLike, Column, Contrast, DesignLike, Labels, Maps, MaskLike, Seed
+from roiselect._base import DesignEstimator, records_warnings
+from roiselect._types import (
+    AtlasLike,
+    Column,
+    Contrast,
+    DesignLike,
+    Labels,
+    Maps,
+    MaskLike,
+    PathLike,
+    Seed,
+)
 from roiselect.geometry import axis_edges
 from roiselect.inference import LinearModel, count_permutations, draw_rearrangements, rank_subjects
 from roiselect.voxelwise import _checks, _prediction, _table
@@ -18,7 +28,7 @@ from roiselect.voxelwise._fit import Model, VoxelFit, fit_in_parallel
 from roiselect.voxelwise._student import tail_and_z
 
 
-class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstimator):
+class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstimator):
     """Test a group effect in each voxel, weighting subjects by their first-level variances.
 
     Parameters
@@ -36,7 +46,11 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         plain likelihoods. See the notes before using either.
     contrast : None, "y", str or array-like, default=None
         None tests the mean; "y" the effect of ``y`` (two groups, or a covariate); otherwise a
-        column name, expression or vector of ``design_matrix``.
+        term, column, expression or weights of ``design_matrix``. A factor of three or more levels,
+        or a matrix of weights, is tested jointly.
+    formula : str, optional
+        The right-hand side of a model of the columns of `design_matrix`, such as
+        ``"group + age + C(site)"``. It has an intercept.
     two_sided : bool, default=True
         If False, test for positive effects only.
     alpha : float, default=0.05
@@ -99,14 +113,13 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         TFCE only: the signed enhanced statistic.
     fwhm_ : ndarray of shape (3,)
         Random fields only: the noise's smoothness along the grid's axes, in mm.
+    people_ : list of str
+        Each map's person.
     masker_ : masker or None
         The fitted mask; arrays follow its voxel order.
     """
 
-    __metadata_request__fit = {"design_matrix": True}
     __metadata_request__transform = {"design_matrix": True}
-    __metadata_request__predict = {"design_matrix": True}
-    __metadata_request__score = {"design_matrix": True}
 
     between_variance_: np.ndarray
     support_: np.ndarray
@@ -121,6 +134,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         method: str = "reml",
         statistic: str = "auto",
         contrast: Contrast | None = None,
+        formula: str | None = None,
         two_sided: bool = True,
         alpha: float = 0.05,
         correction: str = "fdr",
@@ -139,6 +153,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         self.method = method
         self.statistic = statistic
         self.contrast = contrast
+        self.formula = formula
         self.two_sided = two_sided
         self.alpha = alpha
         self.correction = correction
@@ -161,6 +176,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        groups: Column | PathLike | None = None,
     ) -> Self:
         """Estimate and test the contrast in each voxel.
 
@@ -174,6 +190,8 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
             First-level variances; 0 if absent.
         design_matrix : DataFrame, array or path, optional
             One row per subject.
+        groups : array-like of shape (n_subjects,) or path, optional
+            Each map's person, for repeated measures; by default the names tell.
 
         Returns
         -------
@@ -182,7 +200,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         _checks.check_parameters(self)
         rng = check_random_state(self.random_state)
         study = self._read_training(X, variances)
-        design = inputs.read_design(self.contrast, y, design_matrix, study.subjects)
+        study, design, self.people_ = self._read_design(study, y, design_matrix, groups)
         linear, known = design.model, None if self.method == "ols" else study.variances
         model = Model.choose(self.method, self.statistic, linear, known is not None)
         flips = self._needs_flips(linear, model, known is not None)
@@ -214,10 +232,11 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        groups: Column | PathLike | None = None,
     ) -> np.ndarray:
         """Fit, then shrink the same subjects' effects. Takes the arguments of `fit`."""
-        subjects = {"variances": variances, "design_matrix": design_matrix}
-        return self.fit(X, y, **subjects).transform(X, y, **subjects)
+        self.fit(X, y, variances=variances, design_matrix=design_matrix, groups=groups)
+        return self.transform(X, y, variances=variances, design_matrix=design_matrix)
 
     def transform(
         self,
@@ -238,10 +257,14 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         study = self._read_new(X, variances)
         if study.variances is None or not self._weighted_:
             return study.effects.copy()
+        if "reduction" in self._coding_:
+            raise ValueError(
+                "This model was fitted on people's combined maps, so it cannot shrink single ones."
+            )
         if len(self._atoms_):
             distribution = self._atoms_, self._masses_
             return _prediction.discrete_posterior(study.effects, study.variances, *distribution)[0]
-        means = self._means(study, y, design_matrix)
+        means = self._means(self._read_rows(study, y, design_matrix))
         return _prediction.gaussian_posterior_mean(
             study.effects, study.variances, means, self.between_variance_
         )
@@ -259,9 +282,10 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         Returns
         -------
         means : ndarray of shape (n_subjects, n_voxels)
-            NaN where the training subjects that cover a voxel do not determine the mean.
+            NaN where the training subjects that cover a voxel do not determine the mean. For a
+            contrast within people, it leaves out their own levels.
         """
-        return self._means(self._read_new(X, variances), y, design_matrix)
+        return self._means(self._read_rows(self._read_new(X, variances), y, design_matrix))
 
     def score(
         self,
@@ -270,6 +294,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        groups: Column | PathLike | None = None,
         sample_weight: Column | None = None,
     ) -> float:
         """Give the log likelihood of held-out subjects. Takes the arguments of `fit`.
@@ -281,12 +306,13 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
             with the weights ``sample_weight``.
         """
         study = self._read_new(X, variances, scoring=True)
+        study, rows = self._read_scored(study, y, design_matrix, groups)
         known = study.variances if self._weighted_ else None
         if known is not None and len(self._atoms_):
             distribution = self._atoms_, self._masses_
             densities = _prediction.discrete_posterior(study.effects, known, *distribution)[1]
         else:
-            means = self._means(study, y, design_matrix)
+            means = self._means(rows)
             variance = self.between_variance_ + (0 if known is None else known)
             densities = _prediction.gaussian_log_density(study.effects, means, variance)
         densities = densities[:, self.tested_]
@@ -296,11 +322,8 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, GroupEstima
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return float(np.average(np.nanmean(densities, axis=1), weights=weights))
 
-    def _means(
-        self, study: inputs.Study, y: Column | None, design_matrix: DesignLike | None
-    ) -> np.ndarray:
-        rows = inputs.design_rows(self.contrast, y, design_matrix, study.subjects, self._coding_)
-        tested_last = np.roll(rows, -1, axis=1)
+    def _means(self, rows: np.ndarray) -> np.ndarray:
+        tested_last = np.roll(rows, -self._coding_.get("n_tested", 1), axis=1)
         return _prediction.fitted_means(tested_last, self._coefficients_, self._undetermined_)
 
     def _layout(self) -> Layout:

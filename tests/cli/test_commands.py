@@ -108,7 +108,7 @@ def test_voxels_tests_a_column_or_a_design_matched_by_name():
     ("naming", "is_matched"),
     [
         ({}, False),
-        ({"subject": range(1, 13)}, False),
+        ({"subject": range(1, 13)}, True),
         ({"ID": [f"s{i}" for i in range(1, 13)]}, True),
     ],
 )
@@ -178,7 +178,6 @@ def test_an_error_is_one_line_and_changes_no_file(command, status, cause, capsys
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("sub-02\t", "sub-01\t", "Row 2"),
         ("sub-03_", "sub-30_", "row 3"),
         ("Variance", "noise", "'noise'"),
     ],

@@ -230,6 +230,7 @@ def test_variance_files_in_another_order_are_refused(maps, tmp_path):
         read_study(maps.files(tmp_path), variances[::-1])
 
 
+@pytest.mark.filterwarnings("ignore:.*which side is left")
 def test_work_too_large_for_memory_is_refused_from_the_headers(tmp_path):
     header = nib.Nifti1Header()
     header.set_data_shape((20000, 20000, 20000))
