@@ -1,6 +1,7 @@
 """Bayesian region selection and mixed-effects group analysis for fMRI."""
 
 from roiselect._version import __version__
+from roiselect.geometry import GrayordinateMasker
 from roiselect.inputs import load_first_level
 from roiselect.regions import (
     BayesianRegionSelector,
@@ -17,6 +18,7 @@ __all__ = [
     "BayesianRegionSelector",
     "BayesianRegionSelectorCV",
     "GammaGaussianThreshold",
+    "GrayordinateMasker",
     "MixedEffectsGroupModel",
     "RandomThreshold",
     "SpatialUncertaintyTemplate",

@@ -12,7 +12,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from roiselect._parameters import recorded_warnings
-from roiselect._types import Column, Contrast, DesignLike, Maps, Masker, MaskLike, PathLike
+from roiselect._types import (
+    Column,
+    Contrast,
+    DesignLike,
+    Maps,
+    Masker,
+    MaskLike,
+    MeshLike,
+    PathLike,
+)
 from roiselect._version import __version__
 from roiselect.geometry import to_image
 from roiselect.inputs import (
@@ -123,6 +132,7 @@ class GroupEstimator(MapEstimator):
     """An estimator fitted to one effect map, and perhaps one variance map, per subject."""
 
     mask: MaskLike | None
+    mesh: MeshLike | None
     first_level_contrast: Contrast | None
     variance_kind: str
 
@@ -140,6 +150,7 @@ class GroupEstimator(MapEstimator):
             first_level_contrast=self.first_level_contrast,
             variance_kind=self.variance_kind,
             min_subjects=min_subjects,
+            mesh=self.mesh,
         )
         self._keep_study(X, outline_study(study))
         return study

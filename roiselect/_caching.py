@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 import pandas as pd
+from nibabel.cifti2 import BrainModelAxis, Cifti2Image
 from nibabel.spatialimages import SpatialImage
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_memory
@@ -55,6 +56,10 @@ def _describe(value: Any) -> Any:
         on_disk = value.get_filename() and not isinstance(value.dataobj, np.ndarray)
         content = _describe_path(value.get_filename()) if on_disk else value.dataobj
         return content, value.affine, value.get_fdata() if on_disk and value.in_memory else None
+    if isinstance(value, BrainModelAxis):
+        return value.name, value.vertex, value.voxel, value.affine
+    if isinstance(value, Cifti2Image):
+        return np.asarray(value.dataobj), value.header.to_xml()
     if isinstance(value, pd.DataFrame | pd.Series):
         return [_describe(np.asarray(part)) for part in (*value.axes, value)]
     if isinstance(value, np.ndarray) and value.dtype == object:

@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 from nibabel.filebasedimages import FileBasedImage
 from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, SurfaceLabelsMasker, SurfaceMasker
-from nilearn.surface import SurfaceImage
+from nilearn.surface import PolyMesh, SurfaceImage
 from numpy.typing import ArrayLike
+
+from roiselect.geometry._grayordinates import GrayordinateMasker
 
 Auto: TypeAlias = Literal["auto"]
 PathLike: TypeAlias = str | os.PathLike[str]
 Image: TypeAlias = FileBasedImage | SurfaceImage
 ImageLike: TypeAlias = Image | PathLike
-Masker: TypeAlias = NiftiMasker | SurfaceMasker
+Masker: TypeAlias = NiftiMasker | SurfaceMasker | GrayordinateMasker
 Table: TypeAlias = pd.DataFrame | pd.Series
 
 # One map per subject: images, paths, (effect, variance) pairs, first-level models or rows.
 Maps: TypeAlias = ImageLike | Sequence[object] | Table | np.ndarray
+MeshLike: TypeAlias = PolyMesh | Mapping[str, object]
 MaskLike: TypeAlias = ImageLike | Masker
 AtlasLike: TypeAlias = (
     ImageLike | Mapping[str, object] | NiftiLabelsMasker | SurfaceLabelsMasker | ArrayLike

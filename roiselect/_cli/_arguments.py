@@ -28,7 +28,7 @@ class _Parser(argparse.ArgumentParser):
 class _Parameters:
     """Adds options named like an estimator's parameters; those left out stay unset."""
 
-    def __init__(self, parser: Any, title: str, estimator: Any) -> None:
+    def __init__(self, parser: argparse.ArgumentParser, title: str, estimator: type) -> None:
         self.group, self.defaults = parser.add_argument_group(title), estimator().get_params()
 
     def add(self, name: str, kind: Any, text: str, metavar: str, **settings: Any) -> None:
@@ -66,13 +66,45 @@ def make_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
         _add_output(command, required=name != "demo")
         add_options(command)
+    text = "select regions in a folder of BIDS derivatives"
+    _add_bids(commands.add_parser("bids", help=text, description="Select regions, as a BIDS app."))
     return parser
 
 
-def _add_output(parser: Any, required: bool) -> None:
+def _add_bids(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("derivatives", metavar="DERIVATIVES", help="first-level maps, from nilearn or FitLins")
+    add("output", metavar="OUT", help="a new or empty folder for the results")
+    add("analysis_level", choices=["group"], help="the level of the analysis")
+    add(
+        "--contrast",
+        dest="contrasts",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="NAME",
+        help="the first-level contrasts to analyse",
+    )
+    add("--task", metavar="NAME", help="which task, if there are several")
+    add("--space", metavar="NAME", help="which space, if there are several")
+    add("--participant-label", nargs="+", metavar="LABEL", help="analyse only these subjects")
+    add("--participants", metavar="FILE", help="their table (default: the participants.tsv found)")
+    add("--y", metavar="COLUMN", help="test this column of it, not the group mean")
+    _add_run_options(parser)
+    study = _Parameters(parser, "study", roiselect.BayesianRegionSelector)
+    study.add("formula", str, "a model of that table's columns, with --y among them", "TEXT")
+    _add_geometry(study)
+    _add_region_test(parser, _add_test(parser, roiselect.BayesianRegionSelector))
+
+
+def _add_output(parser: argparse.ArgumentParser, required: bool) -> None:
     text = "a new or empty folder for the results"
     text += "" if required else " (default: roiselect_demo, numbered if that exists)"
     parser.add_argument("-o", "--output", metavar="FOLDER", required=required, help=text)
+    _add_run_options(parser)
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace this command's earlier results there"
     )
@@ -80,7 +112,7 @@ def _add_output(parser: Any, required: bool) -> None:
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
 
 
-def _add_study(parser: Any, estimator: Any, needs_atlas: bool) -> _Parameters:
+def _add_study(parser: argparse.ArgumentParser, estimator: type) -> _Parameters:
     parser.add_argument("maps", nargs="+", metavar="MAPS", help=_MAPS)
     study = _Parameters(parser, "study", estimator)
     add = study.group.add_argument
@@ -92,9 +124,7 @@ def _add_study(parser: Any, estimator: Any, needs_atlas: bool) -> _Parameters:
         metavar="NAME",
         help="the contrast to find in a folder from nilearn, FitLins or FEAT",
     )
-    study.add("mask", str, "the voxels to analyse", "FILE")
-    study.add("atlas", str, "a label image or a probabilistic atlas", "FILE", required=needs_atlas)
-    study.add("labels", str, "a table of the regions' names", "FILE")
+    _add_geometry(study)
 
     design = _Parameters(parser, "design (by default, the group mean is tested)", estimator)
     add = design.group.add_argument
@@ -103,17 +133,31 @@ def _add_study(parser: Any, estimator: Any, needs_atlas: bool) -> _Parameters:
     design.add("formula", str, "a model of the table's columns, such as 'group + age'", "TEXT")
     design.add("contrast", str, "a term or column, a sum such as 'old - young', or a .con", "TEXT")
     add("--groups", metavar="COLUMN", help="each map's person, or a design.grp (default: by name)")
+    return _add_test(parser, estimator)
 
+
+def _add_geometry(study: _Parameters) -> None:
+    study.add("mask", str, "the voxels to analyse", "FILE")
+    study.add("mesh", str, "the left and right midthickness surfaces", "FILE", nargs=2)
+    text = "a label image, a probabilistic atlas, or, given twice, a left and a right file"
+    study.add("atlas", str, text, "FILE", action="append")
+    study.add("labels", str, "a table of the regions' names", "FILE")
+
+
+def _add_test(parser: argparse.ArgumentParser, estimator: type) -> _Parameters:
     test = _Parameters(parser, "test", estimator)
     test.add("alpha", float, "the error rate", "P")
     test.add("n_perm", int, "sign flips or permutations", "N")
     test.add("random_state", int, "their seed", "N")
-    test.add("n_jobs", int, "cores to use; -1 for all (default: 1)", "N")
+    test.add("n_jobs", int, "cores to use (default: all)", "N")
     return test
 
 
-def _add_regions(parser: Any) -> None:
-    test = _add_study(parser, roiselect.BayesianRegionSelector, needs_atlas=True)
+def _add_regions(parser: argparse.ArgumentParser) -> None:
+    _add_region_test(parser, _add_study(parser, roiselect.BayesianRegionSelector))
+
+
+def _add_region_test(parser: argparse.ArgumentParser, test: _Parameters) -> None:
     test.add("error_control", str, "what --alpha bounds: fwe or fdr", "RATE")
     test.add("min_effect", number_or_auto, "the smallest effect that matters", "SIZE")
     test.add("c", number_or_auto, "the penalty, from 0 to 1; only auto controls errors", "C")
@@ -125,8 +169,8 @@ def _add_regions(parser: Any) -> None:
     spatial.add("displacement_std", number_or_auto, "their standard deviation", "MM")
 
 
-def _add_voxels(parser: Any) -> None:
-    test = _add_study(parser, roiselect.MixedEffectsGroupModel, needs_atlas=False)
+def _add_voxels(parser: argparse.ArgumentParser) -> None:
+    test = _add_study(parser, roiselect.MixedEffectsGroupModel)
     test.add("method", str, "reml, ml, ols or nonparametric", "NAME")
     test.add("statistic", str, "auto, t or likelihood_ratio", "NAME")
     test.add("correction", str, _CORRECTIONS, "NAME")
@@ -135,13 +179,14 @@ def _add_voxels(parser: Any) -> None:
     test.switch_off("--one-sided", "two_sided", "test for positive effects only")
 
 
-def _add_threshold(parser: Any) -> None:
+def _add_threshold(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("maps", nargs="+", metavar="MAP", help="a z or t map; several are pooled")
     test = _Parameters(parser, "threshold", roiselect.RandomThreshold)
     test.group.add_argument(
         "--mixture", action="store_true", help="use a Gamma-Gaussian mixture instead"
     )
     test.add("mask", str, "the voxels to use", "FILE")
+    test.add("mesh", str, "the left and right midthickness surfaces", "FILE", nargs=2)
     test.add("noise_std", float, "the noise's standard deviation (default: estimated)", "SD")
     test.add("alpha", float, "the level of the global test", "P")
     test.add("window", int, "a fixed window of this many values (default: varying)", "N")

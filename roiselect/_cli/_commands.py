@@ -31,13 +31,20 @@ _REGION_COLUMNS = [
 _CLUSTER_COLUMNS = ["x", "y", "z", "peak_z", "size", "p_corrected", "peak_region"]
 
 
-def run_regions(options: Namespace) -> None:
+def make_selector(options: Namespace) -> roiselect.BayesianRegionSelector:
     selector = _group_estimator(roiselect.BayesianRegionSelector, options)
     spatial = _given(options, ["smoothness", "displacement_std"])
     if spatial and "spatial_uncertainty" in options:
         raise UsageError("--no-displacements does not go with --smoothness or --displacement-std.")
     if spatial:
         selector.set_params(spatial_uncertainty=roiselect.SpatialUncertaintyTemplate(**spatial))
+    return selector
+
+
+def run_regions(options: Namespace) -> None:
+    if "atlas" not in options and not options.maps[0].endswith(".pscalar.nii"):
+        raise UsageError("--atlas is required, unless the maps are regional means (.pscalar.nii).")
+    selector = make_selector(options)
     _fit_and_write(selector, options, read_fit_arguments)
     table = rank_regions(selector).query("selected")
     columns = [name.replace("fwe", selector.error_control) for name in _REGION_COLUMNS]
@@ -76,11 +83,17 @@ def show_outcome(estimator: Any, options: Namespace, table: pd.DataFrame, note: 
 
 
 def _given(options: Namespace, names: Any) -> dict[str, Any]:
-    return {name: value for name, value in vars(options).items() if name in names}
+    given = {name: value for name, value in vars(options).items() if name in names}
+    if "mesh" in given:
+        given["mesh"] = dict(zip(("left", "right"), given["mesh"], strict=True))
+    if "atlas" in given:
+        files = given["atlas"]
+        given["atlas"] = files[0] if len(files) == 1 else files
+    return given
 
 
 def _group_estimator(kind: Any, options: Namespace) -> Any:
-    estimator = kind(verbose=int(not options.quiet))
+    estimator = kind(n_jobs=-1, verbose=int(not options.quiet))
     estimator.set_params(**_given(options, estimator.get_params()))
     if options.y is None:
         return estimator

@@ -9,11 +9,13 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from roiselect._cli._arguments import UsageError, make_parser
+from roiselect._cli._bids import run_bids
 from roiselect._cli._commands import run_regions, run_threshold, run_voxels
 from roiselect._cli._demo import run_demo
 from roiselect._cli._folder import handling_stop_signals
 
 _COMMANDS = {
+    "bids": run_bids,
     "demo": run_demo,
     "regions": run_regions,
     "voxels": run_voxels,

@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from nibabel.cifti2 import Cifti2Image
+from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
+from nilearn.surface import SurfaceImage
+from sklearn.base import BaseEstimator
 
+from roiselect._types import Image
 from roiselect._version import __version__
 from roiselect.geometry import to_image
 from roiselect.reporting import save_table
@@ -32,26 +37,47 @@ _INDEX_NAMES = {"subject_means": "subject", "components": "component"}
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "nilearn", "nibabel", "numba")
 
 
-def write_results(estimator: Any, folder: Path, title: str | None = None) -> None:
+def write_results(estimator: BaseEstimator, folder: Path, title: str | None = None) -> None:
     for name, table in _fitted(estimator, _TABLES).items():
         save_table(
             table.rename_axis(_INDEX_NAMES.get(name, table.index.name)), folder / f"{name}.tsv"
         )
     if getattr(estimator, "spatial_model_", None) is not None:
         save_table(displacement_sizes(estimator), folder / "displacements.tsv")
-    images = _fitted(estimator, _MAPS, "_img_") | {"mask": estimator.masker_.mask_img_}
-    if hasattr(estimator, "regions_"):
-        selected = estimator.regions_.index[estimator.regions_["selected"]]
-        ids = np.where(np.isin(estimator.atlas_, selected), estimator.atlas_, 0)
-        images["selected"] = to_image(ids, estimator.masker_)
-    for name, image in images.items():
-        image.to_filename(folder / f"{name}.nii.gz")
+    for name, image in result_images(estimator).items():
+        save_image(image, folder, name)
     figure = describe_fit(estimator).sections[0].pictures[0]
     (folder / "figure.png").write_bytes(render(figure.draw, figure.size, "png", dpi=300))
     estimator.generate_report(title).save_as_html(folder / "report.html")
 
 
-def describe_run(estimator: Any, arguments: list[str], inputs: dict[str, Any]) -> dict[str, Any]:
+def result_images(estimator: BaseEstimator) -> dict[str, Image]:
+    if estimator.masker_ is None:
+        return {}
+    images = _fitted(estimator, _MAPS, "_img_") | {"mask": estimator.masker_.mask_img_}
+    if hasattr(estimator, "regions_"):
+        selected = estimator.regions_.index[estimator.regions_["selected"]]
+        ids = np.where(np.isin(estimator.atlas_, selected), estimator.atlas_, 0)
+        images["selected"] = to_image(ids, estimator.masker_)
+    return images
+
+
+def save_image(image: Image, folder: Path, stem: str, suffix: str = "") -> None:
+    """Write NIfTI, CIFTI, or a GIFTI file for each hemisphere."""
+    if not isinstance(image, SurfaceImage):
+        extension = ".dscalar.nii" if isinstance(image, Cifti2Image) else ".nii.gz"
+        image.to_filename(folder / f"{stem}{suffix}{extension}")
+        return
+    for side, values in image.data.parts.items():
+        arrays = [GiftiDataArray(row) for row in np.atleast_2d(values.T).astype(np.float32)]
+        meta = GiftiMetaData(AnatomicalStructurePrimary=f"Cortex{side.title()}")
+        name = f"{stem}_hemi-{side[0].upper()}{suffix}.func.gii"
+        GiftiImage(meta=meta, darrays=arrays).to_filename(folder / name)
+
+
+def describe_run(
+    estimator: BaseEstimator, arguments: list[str], inputs: dict[str, Any]
+) -> dict[str, Any]:
     """Return the contents of the settings file."""
     numbers = _fitted(estimator, _NUMBERS)
     spatial_model = getattr(estimator, "spatial_model_", None)
@@ -69,7 +95,7 @@ def describe_run(estimator: Any, arguments: list[str], inputs: dict[str, Any]) -
     }
 
 
-def _fitted(estimator: Any, names: tuple[str, ...], suffix: str = "_") -> dict[str, Any]:
+def _fitted(estimator: BaseEstimator, names: tuple[str, ...], suffix: str = "_") -> dict[str, Any]:
     present = [name for name in names if hasattr(estimator, name + suffix)]
     return {name: getattr(estimator, name + suffix) for name in present}
 

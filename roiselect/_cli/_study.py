@@ -14,7 +14,7 @@ from roiselect.inputs._covariates import index_by_subject, subject_column
 from roiselect.inputs._naming import list_some, name_subjects, natural_order
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
-_IMAGE_SUFFIXES = (".nii", ".nii.gz", ".img", ".hdr")
+_IMAGE_SUFFIXES = (".nii", ".nii.gz", ".img", ".hdr", ".gii", ".mgh", ".mgz")
 
 
 def read_fit_arguments(options: Namespace) -> dict[str, Any]:

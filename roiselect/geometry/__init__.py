@@ -1,20 +1,31 @@
 """Where the columns of an array lie: their positions and neighbours, and images made of them."""
 
+from roiselect.geometry._flattening import flatten
+from roiselect.geometry._grayordinates import NEEDS_MESH, GrayordinateMasker, Grayordinates, Surface
 from roiselect.geometry._maskers import (
     axis_edges,
     coordinates,
     coordinates_apart,
     is_surface,
+    lacks_mesh,
     make_masker,
     masked_space,
     mesh_edges,
     neighbour_edges,
+    surfaces,
     to_image,
     volume_grid,
 )
 from roiselect.geometry._spaces import Grid, Mesh, Space, resample, space_code
 
 __all__ = [
+    "NEEDS_MESH",
+    "GrayordinateMasker",
+    "Grayordinates",
+    "Surface",
+    "flatten",
+    "lacks_mesh",
+    "surfaces",
     "Grid",
     "Mesh",
     "Space",

@@ -1,20 +1,39 @@
 """The geometry that a fitted masker gives to the columns of an array."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 
-from roiselect.geometry._spaces import Grid, Mesh, space_code
+from roiselect.geometry._grayordinates import GrayordinateMasker, Grayordinates, Surface
+from roiselect.geometry._spaces import Grid, Mesh, Space, space_code
+
+AnyMasker: TypeAlias = NiftiMasker | SurfaceMasker | GrayordinateMasker
 
 
-def is_surface(masker: Any) -> bool:
+def is_surface(masker: AnyMasker) -> bool:
     """Tell whether ``masker`` describes the vertices of a mesh."""
-    return isinstance(masker, SurfaceMasker)
+    return isinstance(masker, SurfaceMasker | GrayordinateMasker)
 
 
-def make_masker(space: Any, inside: np.ndarray, **settings: Any) -> Any:
+def lacks_mesh(masker: AnyMasker) -> bool:
+    """Tell whether the columns are vertices whose neighbours and positions are unknown."""
+    is_known = not isinstance(masker, GrayordinateMasker) or masker.mesh is not None
+    return not is_known and bool(masker.brain_models.nvertices)
+
+
+def surfaces(masker: AnyMasker) -> list[Surface]:
+    """Give each hemisphere's mesh, with the columns of the masked array."""
+    space, inside = masked_space(masker)
+    columns = np.append(np.where(inside, np.cumsum(inside) - 1, -1), -1)
+    parts = space.surfaces() if space.sizes else []
+    return [part._replace(columns=columns[part.columns]) for part in parts]
+
+
+def make_masker(space: Space, inside: np.ndarray, **settings: object) -> AnyMasker:
     """Fit a new masker on the true elements of ``inside``."""
+    if isinstance(space, Grayordinates):
+        return GrayordinateMasker(space.axis, inside, space.mesh, space.is_cifti)
     if isinstance(space, Mesh):
         masker = SurfaceMasker(space.image(inside), standardize=None, reports=False)
     else:
@@ -25,8 +44,10 @@ def make_masker(space: Any, inside: np.ndarray, **settings: Any) -> Any:
     return masker.set_params(**settings)
 
 
-def masked_space(masker: Any) -> tuple[Any, np.ndarray]:
+def masked_space(masker: AnyMasker) -> tuple[Any, np.ndarray]:
     """Give a fitted masker's grid or mesh, and its boolean mask there."""
+    if isinstance(masker, GrayordinateMasker):
+        return masker._space(), masker.inside
     image = masker.mask_img_
     if is_surface(masker):
         mesh = Mesh(image.mesh)
@@ -35,7 +56,7 @@ def masked_space(masker: Any) -> tuple[Any, np.ndarray]:
     return grid, np.asarray(image.dataobj).reshape(grid.shape) != 0
 
 
-def volume_grid(masker: Any, n_voxels: int) -> tuple[np.ndarray, np.ndarray]:
+def volume_grid(masker: AnyMasker, n_voxels: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the grid on which the columns lie, in C order of the mask.
 
     Parameters
@@ -69,14 +90,14 @@ def axis_edges(mask: np.ndarray) -> list[np.ndarray]:
     return edges
 
 
-def neighbour_edges(masker: Any, n_voxels: int) -> np.ndarray:
+def neighbour_edges(masker: AnyMasker, n_voxels: int) -> np.ndarray:
     """List the (n_edges, 2) pairs of columns that are neighbours, on any geometry."""
     if is_surface(masker):
         return mesh_edges(masker)
     return np.vstack(axis_edges(volume_grid(masker, n_voxels)[0]))
 
 
-def mesh_edges(masker: Any) -> np.ndarray:
+def mesh_edges(masker: AnyMasker) -> np.ndarray:
     """List the mesh's edges that join two vertices of the mask.
 
     Returns
@@ -86,19 +107,19 @@ def mesh_edges(masker: Any) -> np.ndarray:
     """
     if not is_surface(masker):
         raise ValueError("Only surface data have a mesh.")
-    mesh, inside = masked_space(masker)
-    columns = np.where(inside, np.cumsum(inside) - 1, -1)
-    sides, start = [], 0
-    for part, size in mesh.sizes.items():
-        faces = columns[np.asarray(mesh.mesh.parts[part].faces, dtype=np.intp) + start]
-        sides.append(faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
-        start += size
+    sides = [own[faces][:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2) for _, faces, own in surfaces(masker)]
+    if isinstance(masker, GrayordinateMasker):
+        columns = np.where(masker.inside, np.cumsum(masker.inside) - 1, -1)
+        sides.append(columns[masker._space().voxel_edges()])
     edges = np.sort(np.concatenate(sides), axis=1)
-    return np.unique(edges[(edges[:, 0] >= 0) & (edges[:, 0] < edges[:, 1])], axis=0)
+    edges = edges[(edges[:, 0] >= 0) & (edges[:, 0] < edges[:, 1])].astype(np.int64)
+    return np.column_stack(np.divmod(np.unique(edges @ [2**32, 1]), 2**32))
 
 
-def coordinates(masker: Any, n_voxels: int) -> np.ndarray:
+def coordinates(masker: AnyMasker, n_voxels: int) -> np.ndarray:
     """Give each column's position in millimetres, of shape (n_voxels, 3)."""
+    if isinstance(masker, GrayordinateMasker):
+        return masker._space().positions()[masker.inside]
     if is_surface(masker):
         mesh, inside = masked_space(masker)
         parts = [mesh.mesh.parts[part].coordinates for part in mesh.sizes]
@@ -107,17 +128,16 @@ def coordinates(masker: Any, n_voxels: int) -> np.ndarray:
     return Grid(inside.shape, affine).positions(inside)
 
 
-def coordinates_apart(masker: Any, n_voxels: int) -> np.ndarray:
+def coordinates_apart(masker: AnyMasker, n_voxels: int) -> np.ndarray:
     """Give `coordinates` with the hemispheres of a mesh out of each other's reach."""
     positions = coordinates(masker, n_voxels)
-    if is_surface(masker):
-        mesh, inside = masked_space(masker)
-        parts = np.repeat(np.arange(len(mesh.sizes)), list(mesh.sizes.values()))[inside]
-        positions[:, 0] += parts * (2 * np.ptp(positions[:, 0]) + 100)
+    step = 2 * np.ptp(positions[:, 0]) + 100
+    for index, part in enumerate(surfaces(masker) if is_surface(masker) else [], start=1):
+        positions[part.columns[part.columns >= 0], 0] += index * step
     return positions
 
 
-def to_image(values: Any, masker: Any, fill: float = 0) -> Any:
+def to_image(values: Any, masker: AnyMasker, fill: float = 0) -> Any:
     """Put values back in their places.
 
     Parameters

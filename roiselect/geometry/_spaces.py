@@ -7,7 +7,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
-from nilearn.surface import SurfaceImage
+from nilearn.surface import PolyMesh, SurfaceImage
+
+from roiselect.geometry._grayordinates import Grayordinates, Surface
 
 # In voxels. An affine written with two decimals moves the far corner by about this much.
 _GRID_TOLERANCE = 0.05
@@ -81,7 +83,7 @@ class Grid:
         voxels[~inside] = 0
         return tuple(voxels.T), inside
 
-    def image(self, values: np.ndarray) -> Any:
+    def image(self, values: np.ndarray) -> nib.Nifti1Image:
         """Wrap values of this grid's shape, with or without a last axis of maps."""
         image = nib.Nifti1Image(values, self.affine, dtype=values.dtype)
         image.set_sform(self.affine, self.code)
@@ -93,7 +95,7 @@ class Grid:
 class Mesh:
     """The vertices of a surface, left hemisphere first."""
 
-    mesh: Any
+    mesh: PolyMesh
 
     def __str__(self) -> str:
         counts = " and ".join(f"{size} {part}" for part, size in self.sizes.items())
@@ -114,13 +116,21 @@ class Mesh:
     def arrange(self, values: np.ndarray, like: Any) -> np.ndarray:
         return values
 
-    def image(self, values: np.ndarray) -> Any:
+    def surfaces(self) -> list[Surface]:
+        ends = np.cumsum(list(self.sizes.values()))
+        parts = [self.mesh.parts[part] for part in self.sizes]
+        return [
+            Surface(own.coordinates, own.faces, np.arange(end - own.n_vertices, end))
+            for own, end in zip(parts, ends, strict=True)
+        ]
+
+    def image(self, values: np.ndarray) -> SurfaceImage:
         """Wrap one value, or one row of values, per vertex."""
         parts = np.split(values, np.cumsum(list(self.sizes.values()))[:-1])
         return SurfaceImage(self.mesh, dict(zip(self.sizes, parts, strict=True)))
 
 
-Space = Grid | Mesh
+Space = Grid | Mesh | Grayordinates
 
 
 def space_code(image: SpatialImage) -> int:

@@ -3,7 +3,7 @@
 from roiselect.inputs._atlas import Parcellation, read_atlas
 from roiselect.inputs._design import Coding, Design, design_rows, read_design
 from roiselect.inputs._first_level import load_first_level
-from roiselect.inputs._masks import read_mask
+from roiselect.inputs._masks import add_mesh, read_mask
 from roiselect.inputs._naming import Names
 from roiselect.inputs._repeats import combine_people, find_people, reduce_study
 from roiselect.inputs._statistic_maps import apply_to_maps, holds_images, read_statistic_maps
@@ -19,6 +19,7 @@ __all__ = [
     "Design",
     "Parcellation",
     "Study",
+    "add_mesh",
     "apply_to_maps",
     "design_rows",
     "holds_images",

@@ -11,9 +11,9 @@ from nilearn.surface import SurfaceImage
 
 from roiselect._parameters import warn
 from roiselect.geometry import Grid, is_surface, masked_space
-from roiselect.inputs._images import Map, is_image, open_map, open_maps
+from roiselect.inputs._images import Map, is_image, open_map, open_maps, pair_hemispheres
 from roiselect.inputs._labels import name_regions
-from roiselect.inputs._masks import MIN_OVERLAP, refuse_signal_settings, smoothing_of
+from roiselect.inputs._masks import MIN_OVERLAP, join_surfaces, refuse_signal_settings, smoothing_of
 from roiselect.inputs._memory import check_memory
 
 
@@ -52,13 +52,22 @@ def read_atlas(atlas: Any, labels: Any, masker: Any, n_voxels: int) -> Parcellat
     """
     if isinstance(atlas, NiftiLabelsMasker | SurfaceLabelsMasker):
         return _from_labels_masker(atlas, labels, masker)
-    if isinstance(atlas, Mapping):
+    if isinstance(atlas, list | tuple) and len(atlas) == 2 and all(map(is_image, atlas)):
+        atlas = _join_sides(list(atlas))
+    if isinstance(atlas, Mapping) and not is_image(atlas):
         atlas, own_labels = _unpack_bunch(atlas, masker)
         labels = own_labels if labels is None else labels
     if is_image(atlas):
         return _from_image(atlas, labels, masker)
     values = np.arange(1, n_voxels + 1) if atlas is None else _column_ids(atlas, n_voxels)
     return Parcellation(values, name_regions(_regions_of(values, "atlas"), labels))
+
+
+def _join_sides(files: list) -> dict:
+    joined = pair_hemispheres(files)
+    if len(joined) > 1:
+        raise ValueError("Give an atlas of two files as {'left': ..., 'right': ...}.")
+    return joined[0]
 
 
 def _unpack_bunch(atlas: Mapping, masker: Any) -> tuple[Any, Any]:
@@ -121,7 +130,10 @@ def _from_image(image: Any, labels: Any, masker: Any, background: int = 0) -> Pa
                     "means no region here. Give that region another id."
                 )
             volume[volume == background] = 0
-        names = name_regions(_regions_of(volume, first.name), labels)
+        ids = _regions_of(volume, first.name)
+        if labels is None and first.labels:
+            labels = {int(key): first.labels.get(key, str(key)) for key in ids}
+        names = name_regions(ids, labels)
         values, n_labelled = sample(volume), int(np.count_nonzero(volume))
     _check_overlap(first, values, n_labelled * sample.size_ratio)
     return Parcellation(values.astype(np.int64), names)
@@ -141,8 +153,8 @@ class _Sampler:
         if isinstance(space, Grid) and isinstance(source.space, Grid):
             self.index, self.is_covered = source.space.nearest(space.positions(inside))
             self.size_ratio = source.space.voxel_volume / space.voxel_volume
-        elif space.matches(source.space):
-            self.index, self.is_covered = np.nonzero(inside), inside[inside]
+        elif (places := join_surfaces(source.space, space)) is not None:
+            self.index, self.is_covered = (places[inside],), places[inside] >= 0
         else:
             raise ValueError(f"The {source.name} is on {source.space}, but the maps on {space}.")
 

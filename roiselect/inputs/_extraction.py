@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from nilearn.image import smooth_img
 
-from roiselect.geometry import Grid, Space, resample
+from roiselect.geometry import Grayordinates, Grid, Space, resample
 from roiselect.inputs._images import Map, open_map
 from roiselect.inputs._masks import Selection
 from roiselect.inputs._memory import check_memory
@@ -85,7 +86,7 @@ def _place(values: np.ndarray, source: Map, target: Space) -> np.ndarray:
         return resample(values, source.space, target, fill=np.nan)
     if not source.space.matches(target):
         raise ValueError(f"{source.name} is on {source.space}, but the mask is on {target}.")
-    return values
+    return source.space.arrange(values, cast(Grayordinates, target))
 
 
 def _smooth(values: np.ndarray, space: Space, fwhm: float) -> np.ndarray:

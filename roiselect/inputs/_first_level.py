@@ -5,14 +5,15 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from roiselect._parameters import warn
+from roiselect._types import PathLike
 from roiselect.inputs._naming import bids_subject, list_some, natural_order
 
-_EXTENSION = r"\.(?:nii|nii\.gz|img)"
+_EXTENSION = r"\.(?:nii|nii\.gz|img|gii)"
 _BIDS_EFFECT = re.compile(rf"(?:.*_)?contrast-(.+?)_(?:[a-z]+-[^_]+_)*stat-effect_.*{_EXTENSION}")
 _COPE = re.compile(rf"cope(\d+){_EXTENSION}")
 # nilearn spells out the operators of a contrast in its file names.
@@ -26,7 +27,7 @@ class _Result(NamedTuple):
     variance: Path
 
 
-def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
+def load_first_level(directory: PathLike, contrast: str | int) -> pd.DataFrame:
     """List the effect and variance maps of one contrast, for every subject in a folder.
 
     Parameters
@@ -43,15 +44,7 @@ def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
         Paths in the columns ``effect`` and ``variance``, indexed by subject (``sub-01``, or the
         name of the subject's folder) in natural order. Any estimator takes it as ``X``.
     """
-    directory = Path(os.path.abspath(Path(directory).expanduser()))
-    if not directory.is_dir():
-        raise FileNotFoundError(f"There is no folder {directory}.")
-    results = _without_group_results(list(_find_results(directory)), directory)
-    if not results:
-        raise ValueError(
-            f"{directory} holds no subjects' first-level maps: neither "
-            "sub-*_contrast-*_stat-effect_statmap.nii.gz nor FEAT's stats/cope*.nii.gz."
-        )
+    directory, results = _search(directory)
     by_subject = defaultdict(list)
     for result in _matching(results, str(contrast), directory):
         by_subject[result.subject].append(result)
@@ -63,6 +56,33 @@ def load_first_level(directory: Any, contrast: str | int) -> pd.DataFrame:
         index=pd.Index(subjects, name="subject"),
         columns=["effect", "variance"],
     )
+
+
+def list_first_level(directory: PathLike, contrast: str) -> pd.DataFrame:
+    """List every map of a contrast, those of runs too, with the BIDS entities of their names."""
+    directory, results = _search(directory)
+    rows = [
+        dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", result.effect.name))
+        | {"subject": result.subject, "depth": _depth(result)}
+        | {"effect": str(result.effect), "variance": str(result.variance)}
+        for result in _matching(results, contrast, directory)
+    ]
+    if lacking := sorted({result.subject for result in results} - {row["subject"] for row in rows}):
+        warn(f"Left out for having no map of the contrast {contrast!r}: {list_some(lacking)}.")
+    return pd.DataFrame(rows)
+
+
+def _search(folder: PathLike) -> tuple[Path, list[_Result]]:
+    directory = Path(os.path.abspath(Path(folder).expanduser()))
+    if not directory.is_dir():
+        raise FileNotFoundError(f"There is no folder {directory}.")
+    results = _without_group_results(list(_find_results(directory)), directory)
+    if not results:
+        raise ValueError(
+            f"{directory} holds no subjects' first-level maps: neither "
+            "sub-*_contrast-*_stat-effect_statmap.nii.gz nor FEAT's stats/cope*.nii.gz."
+        )
+    return directory, results
 
 
 def _find_results(directory: Path) -> Iterator[_Result]:
@@ -107,12 +127,13 @@ def _is_combined(result: _Result) -> bool:
 
 def _highest_level(results: list[_Result]) -> list[_Result]:
     """Keep a subject's combined map, if there is one beside those of runs or sessions."""
+    return [result for result in results if _depth(result) == min(map(_depth, results))]
 
-    def depth(result: _Result) -> int:
-        entities = re.findall(r"(?<![a-z])(?:run|ses)-", result.effect.name)
-        return len(entities) + ("node-run" in str(result.effect).lower()) - _is_combined(result)
 
-    return [result for result in results if depth(result) == min(map(depth, results))]
+def _depth(result: _Result) -> int:
+    """How far a map is from being its subject's only one."""
+    entities = re.findall(r"(?<![a-z])(?:run|ses)-", result.effect.name)
+    return len(entities) + ("node-run" in str(result.effect).lower()) - _is_combined(result)
 
 
 def _has_standard_copy(cope: Path) -> bool:

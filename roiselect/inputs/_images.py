@@ -2,24 +2,45 @@
 
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
+from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
-from nibabel.filebasedimages import ImageFileError
+from nibabel.filebasedimages import FileBasedImage, ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nilearn.surface import SurfaceImage
 from scipy import ndimage
 
+from roiselect._types import PathLike
 from roiselect.geometry import Mesh, Space
 from roiselect.inputs._headers import check_bucket, read_grid
+from roiselect.inputs._surfaces import (
+    CIFTI_SUFFIXES,
+    SurfaceMaps,
+    is_overlay,
+    join_hemispheres,
+    load_cifti,
+    open_annotation,
+    open_surface,
+    side_of,
+    without_side,
+)
 
-_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+_READ_ERRORS = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    ImageFileError,
+    HeaderDataError,
+    ExpatError,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +58,8 @@ class Map:
         Its file, if it has one to itself.
     step : float
         The spacing of the values where a file holds scaled integers, else 0.
+    labels : dict or None
+        The names that an atlas gives its own ids.
     """
 
     name: str
@@ -44,6 +67,7 @@ class Map:
     load: Callable[[], np.ndarray]
     path: str | None = None
     step: float = 0.0
+    labels: dict[int, str] | None = None
 
     def read(self, *, keep_lone_values: bool = False) -> np.ndarray:
         """Read the values as floats. They may be the caller's own: do not write to them.
@@ -66,14 +90,35 @@ class Map:
         return np.where(zero, 0, values)
 
 
-def is_path(source: Any) -> bool:
+def is_path(source: object) -> TypeGuard[PathLike]:
     """Tell whether ``source`` names a file."""
     return isinstance(source, str | os.PathLike)
 
 
-def is_image(source: Any) -> bool:
-    """Tell whether ``source`` is a volume, a surface image or a path."""
-    return is_path(source) or isinstance(source, SpatialImage | SurfaceImage)
+def is_image(source: object) -> bool:
+    """Tell whether ``source`` is a volume, a surface image, a path, or one of these by side."""
+    if isinstance(source, Mapping):
+        return (
+            bool(source)
+            and set(source) <= {"left", "right"}
+            and all(map(is_image, source.values()))
+        )
+    return is_path(source) or isinstance(source, FileBasedImage | SurfaceImage)
+
+
+def pair_hemispheres(items: list) -> list:
+    """Join the left and right files of a list that has both; other lists stay as they are."""
+    sides = [side_of(item) for item in items]
+    if set(sides) != {"left", "right"}:
+        return items
+    pairs: dict[object, dict[str, object]] = {}
+    for i, (item, side) in enumerate(zip(items, sides, strict=True)):
+        path = item if is_path(item) else item.get_filename()
+        key = without_side(str(path)) if path else sides[:i].count(side)
+        pairs.setdefault(key if len(items) > 2 else 0, {})[str(side)] = item
+    if lone := [pair for pair in pairs.values() if len(pair) < 2]:
+        raise ValueError(f"{[*lone[0].values()][0]} has no map of the other hemisphere.")
+    return list(pairs.values())
 
 
 def open_maps(source: Any, role: str) -> list[Map]:
@@ -87,8 +132,17 @@ def open_maps(source: Any, role: str) -> list[Map]:
     """
     if isinstance(source, SurfaceImage):
         return _surface_maps(source, role)
-    if is_path(source):
-        source = _load(source, role)
+    if isinstance(source, Mapping) and is_image(source):
+        parts = {side: _open_side(item, role, side) for side, item in source.items()}
+        first = next(iter(source.values()))
+        path = without_side(str(first)) if is_path(first) else None
+        return _list_maps(join_hemispheres(parts, role), role, path)
+    path = str(source) if is_path(source) else getattr(source, "get_filename", lambda: None)()
+    if is_path(source) and not str(source).endswith(".annot"):
+        source = load_image(source, role)
+    is_volume = isinstance(source, SpatialImage) and not is_overlay(source)
+    if is_image(source) and not is_volume:
+        return _list_maps(_open_side(source, role, None), role, path)
     if not isinstance(source, SpatialImage):
         raise TypeError(f"{role} must be an image or a path, got {type(source).__name__}.")
     return _volume_maps(source, role)
@@ -103,7 +157,23 @@ def open_map(source: Any, role: str) -> Map:
     return maps[0]
 
 
-def _load(source: Any, role: str) -> Any:
+def _open_side(source: Any, role: str, side: str | None) -> SurfaceMaps:
+    if side is not None and side_of(source) not in (None, side):
+        raise ValueError(f"{role} has {source} for the {side}, but that is the other hemisphere.")
+    if is_path(source) and str(source).endswith(".annot"):
+        return open_annotation(Path(source).expanduser(), side)
+    image = load_image(source, role) if is_path(source) else source
+    return open_surface(image, f"{role} ({image.get_filename() or 'in memory'})", side)
+
+
+def _list_maps(maps: SurfaceMaps, role: str, path: str | None) -> list[Map]:
+    name = f"{role} ({path})" if path else role
+    if len(maps.loads) == 1:
+        return [Map(name, maps.space, maps.loads[0], path, labels=maps.names)]
+    return [Map(f"map {i} of {name}", maps.space, load) for i, load in enumerate(maps.loads)]
+
+
+def load_image(source: PathLike, role: str) -> FileBasedImage:
     path = Path(source).expanduser()
     if path.is_dir():
         raise ValueError(
@@ -113,15 +183,9 @@ def _load(source: Any, role: str) -> Any:
         hint = " Expand patterns first, with sorted(glob(...))." if "*" in str(path) else ""
         raise FileNotFoundError(f"{role}: there is no file {path}.{hint}")
     try:
-        image = nib.load(path)
+        return load_cifti(path) if path.name.endswith(CIFTI_SUFFIXES) else nib.load(path)
     except _READ_ERRORS as error:
         raise ValueError(f"Cannot read {role} ({path}) as an image: {error}") from error
-    if not isinstance(image, SpatialImage):
-        raise ValueError(
-            f"{role} ({path}) is not a volume. Give surface data, with their mesh, as a "
-            "nilearn SurfaceImage."
-        )
-    return image
 
 
 def _volume_maps(image: Any, role: str) -> list[Map]:

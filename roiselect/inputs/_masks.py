@@ -9,9 +9,21 @@ from nilearn.image import resample_img
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 from sklearn.base import BaseEstimator, clone
 
-from roiselect.geometry import Grid, Space, make_masker, masked_space, resample
+from roiselect._types import Masker, MeshLike
+from roiselect.geometry import (
+    GrayordinateMasker,
+    Grayordinates,
+    Grid,
+    Mesh,
+    Space,
+    is_surface,
+    make_masker,
+    masked_space,
+    resample,
+)
 from roiselect.inputs._images import is_image, open_map
 from roiselect.inputs._memory import check_memory
+from roiselect.inputs._surfaces import read_mesh
 
 # The share of the smaller of two volumes that must lie in the other.
 MIN_OVERLAP = 0.25
@@ -78,6 +90,11 @@ def select(mask: Any, data_space: Space | None) -> Selection:
     """Work out what ``mask`` selects from maps on ``data_space`` (None for arrays)."""
     if mask is None and data_space is not None:
         return Selection(data_space, None)
+    if isinstance(mask, GrayordinateMasker):
+        space, own = masked_space(mask)
+        if data_space is None or space.matches(data_space):
+            return Selection(space, own)
+        return Selection(data_space, _move_mask("mask", own, space, data_space))
     masker, image = (None, mask) if is_image(mask) else (mask, _mask_image(mask, data_space))
     if image is not None:
         name, space, inside = _read_inside(image)
@@ -99,6 +116,32 @@ def select(mask: Any, data_space: Space | None) -> Selection:
     if isinstance(target, Grid) and isinstance(data_space, Grid):
         target = replace(target, code=max(target.code, data_space.code))
     return Selection(target, inside, smoothing_of(masker), resamples)
+
+
+def add_mesh(masker: Masker | None, mesh: MeshLike | None) -> Masker | None:
+    """Return the masker with the geometry of `mesh`."""
+    if mesh is None:
+        return masker
+    if not is_surface(masker):
+        raise ValueError("mesh is the geometry of maps on a surface, and these are not on one.")
+    space, inside = masked_space(masker)
+    if isinstance(space, Grayordinates):
+        return make_masker(space.with_mesh(read_mesh(mesh)), inside)
+    checked = Grayordinates.of_hemispheres(space.sizes).with_mesh(read_mesh(mesh))
+    return make_masker(Mesh(checked.mesh), inside, smoothing_fwhm=smoothing_of(masker))
+
+
+def join_surfaces(source: Space, target: Space) -> np.ndarray | None:
+    """Find each place of `target` in `source`, or -1; None unless both are surfaces."""
+    if isinstance(source, Grid) or isinstance(target, Grid):
+        return None
+    if isinstance(source, Mesh) and isinstance(target, Mesh) and not source.matches(target):
+        return None
+    ours, theirs = (
+        Grayordinates.of_hemispheres(space.sizes) if isinstance(space, Mesh) else space
+        for space in (target, source)
+    )
+    return ours.find_in(theirs)
 
 
 def check_width(array: np.ndarray, selection: Selection) -> None:
@@ -203,6 +246,8 @@ def _target_grid(masker: Any, space: Any, *, is_fitted: bool) -> Grid:
 
 
 def _move_mask(name: str, inside: np.ndarray, source: Space, target: Space) -> np.ndarray:
+    if (places := join_surfaces(source, target)) is not None:
+        return np.where(places >= 0, inside[places], False)
     if not (isinstance(source, Grid) and isinstance(target, Grid)):
         raise ValueError(f"The {name} is on {source}, but the maps are on {target}.")
     check_memory(0, 0, target)

@@ -53,7 +53,11 @@ def in_map_order(table: pd.DataFrame, names: Names, source: str, has_index: bool
 def order_variances(effects: Names, variances: Names) -> list[int]:
     """Return the variance map of each effect map."""
     in_order = list(range(len(effects.subjects)))
-    have_paths, first, second = effects.paths and variances.paths, effects.numbers, variances.numbers
+    have_paths, first, second = (
+        effects.paths and variances.paths,
+        effects.numbers,
+        variances.numbers,
+    )
     if first and second and first != second and set(first) == set(second) and not have_paths:
         raise ValueError(
             "X and variances have the same subjects in different orders. Pass "

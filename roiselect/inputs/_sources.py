@@ -7,13 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from nibabel.cifti2 import Cifti2Image
 from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 from roiselect.inputs._covariates import subject_column
-from roiselect.inputs._images import Map, is_image, open_map, open_maps
+from roiselect.inputs._images import (
+    Map,
+    is_image,
+    is_path,
+    load_image,
+    open_map,
+    open_maps,
+    pair_hemispheres,
+)
 from roiselect.inputs._matching import order_variances
 from roiselect.inputs._naming import Names, name_subjects
+from roiselect.inputs._surfaces import read_parcels, side_of
 
 
 @dataclass
@@ -23,6 +33,7 @@ class Sources:
     effects: Any
     variances: Any
     names: Names
+    columns: list[str] | None = None  # the regions of files that hold regional means
 
     @property
     def subjects(self) -> list[str]:
@@ -56,19 +67,25 @@ def gather(
             "first_level_contrast applies only where X is a list of fitted FirstLevelModels."
         )
     else:
-        X, own_variances = _split_pairs(X)
+        X, own_variances = _split_pairs(_join_sides(X))
         if own_variances is not None:
             _refuse_second_variances(variances)
             variances = own_variances
-        effects = _open(X, "X")
+        effects, names, columns = _open_maps_or_parcels(X, "X")
         if variances is not None:
-            variances = _open(_as_sequence(variances, "variances"), "variances")
-        sources = Sources(effects, variances, _name_maps(effects, None))
+            variances = _join_sides(_as_sequence(variances, "variances"))
+            variances, variance_names, _ = _open_maps_or_parcels(variances, "variances", columns)
+        sources = Sources(effects, variances, names, columns)
     if (labels := _labels_of(given)) is not None:
         sources.names = _name_maps(sources.effects, labels)
     _check_counts(sources, min_subjects)
     if is_apart:
-        order = order_variances(sources.names, _name_maps(sources.variances, variance_labels))
+        order = order_variances(
+            sources.names,
+            variance_names
+            if variance_labels is None
+            else _name_maps(sources.variances, variance_labels),
+        )
         if order != sorted(order):
             maps = sources.variances
             sources.variances = maps[order] if sources.is_array else [maps[i] for i in order]
@@ -79,7 +96,12 @@ def gather(
 
 def _as_sequence(X: Any, role: str) -> Any:
     """Make a list of every container of objects; leave images and numeric arrays alone."""
-    if isinstance(X, Mapping | Set) and not issparse(X):
+    if isinstance(X, Mapping) and set(X) == {"left", "right"} and not is_image(X):
+        return [
+            {"left": left, "right": right}
+            for left, right in zip(X["left"], X["right"], strict=True)
+        ]
+    if isinstance(X, Mapping | Set) and not issparse(X) and not is_image(X):
         raise TypeError(
             f"{role} cannot be a {type(X).__name__}: give a list or a pandas Series of maps."
         )
@@ -140,6 +162,41 @@ def _split_pairs(X: Any) -> tuple[Any, list | None]:
                 "effects alone."
             )
     return [pair[0] for pair in X], [pair[1] for pair in X]
+
+
+def _join_sides(X: object) -> object:
+    """Make one map of a subject's two hemispheres, whether they follow each other or are a pair."""
+    if not isinstance(X, list):
+        return X
+    if all(_is_pair(item) and {*map(side_of, item)} == {"left", "right"} for item in X):
+        return [pair_hemispheres(list(item))[0] for item in X]
+    return pair_hemispheres(X) if any(map(is_image, X[:1])) else X
+
+
+def _open_maps_or_parcels(
+    X: object, role: str, columns: list[str] | None = None
+) -> tuple[np.ndarray | list[Map], Names, list[str] | None]:
+    """Files of regional means become an array, with the regions in the order of `columns`."""
+    items = X if isinstance(X, list) else [X]
+    first = items[0] if items else None
+    if is_path(first) and str(first).endswith(".pscalar.nii"):
+        first = load_image(first, role)
+    if not isinstance(first, Cifti2Image) or read_parcels(first) is None:
+        maps = _open(X, role)
+        return maps, _name_maps(maps, None), None
+    rows, paths = [], []
+    for item in items:
+        image: Cifti2Image = load_image(item, role) if is_path(item) else item
+        values, regions = (isinstance(image, Cifti2Image) and read_parcels(image)) or (None, [])
+        columns = columns or regions
+        if values is None or sorted(regions) != sorted(columns):
+            raise ValueError(f"{role} ({item}) does not hold the regions of the first file.")
+        rows.append(
+            values if regions == columns else values[:, pd.Index(regions).get_indexer(columns)]
+        )
+        paths += [image.get_filename()] * len(values)
+    is_named = all(paths) and len(set(paths)) == len(paths)
+    return np.vstack(rows), Names(name_subjects(paths), paths if is_named else None), columns
 
 
 def _open(X: Any, role: str) -> Any:

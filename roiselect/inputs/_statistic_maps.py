@@ -13,9 +13,10 @@ import pandas as pd
 from nilearn.surface import SurfaceImage
 from sklearn.utils import check_array
 
+from roiselect.geometry import Grid
 from roiselect.inputs._extraction import check_spaces, commonest_space
 from roiselect.inputs._headers import STATISTIC_ROLE
-from roiselect.inputs._images import Map, is_image, is_path, open_map, open_maps
+from roiselect.inputs._images import Map, is_image, is_path, open_map, open_maps, pair_hemispheres
 from roiselect.inputs._masks import Selection, check_width, select
 from roiselect.inputs._memory import check_memory
 
@@ -70,7 +71,7 @@ def holds_images(X: Any) -> bool:
 def _open(X: Any) -> list[Map]:
     if is_image(X):
         return open_maps(X, STATISTIC_ROLE)
-    return [open_map(item, f"X[{i}]") for i, item in enumerate(X)]
+    return [open_map(item, f"X[{i}]") for i, item in enumerate(pair_hemispheres(list(X)))]
 
 
 def _as_array(X: Any) -> np.ndarray:
@@ -151,6 +152,8 @@ def _apply_to_image(
     stack = np.stack(volumes, axis=-1)
     if isinstance(source, SurfaceImage):
         return space.image(stack.reshape(source.shape))
+    if not isinstance(space, Grid):
+        return space.image(stack[:, 0] if len(maps) == 1 else stack)
     original = nib.load(Path(source).expanduser()) if is_path(source) else source
     image = space.image(stack.reshape(original.shape))
     if isinstance(original, nib.Nifti1Pair):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from roiselect._parameters import check_choice, warn
+from roiselect._types import MeshLike
 from roiselect.inputs._extraction import check_spaces, commonest_space, extract
-from roiselect.inputs._masks import Selection, check_width, select, smoothing_of
+from roiselect.inputs._masks import Selection, add_mesh, check_width, select, smoothing_of
 from roiselect.inputs._missing import (
     VARIANCE_KINDS,
     convert_variances,
@@ -26,6 +27,7 @@ from roiselect.inputs._screening import (
     warn_of_units,
 )
 from roiselect.inputs._sources import Sources, gather
+from roiselect.inputs._surfaces import read_mesh
 
 
 @dataclass
@@ -41,12 +43,15 @@ class Study:
     masker : fitted NiftiMasker, SurfaceMasker or None
         The geometry of the columns.
     names : Names
+    columns : list of str or None
+        The regions, where files held regional means.
     """
 
     effects: np.ndarray
     variances: np.ndarray | None
     masker: Any
     names: Names
+    columns: list[str] | None = None
 
     @property
     def subjects(self) -> list[str]:
@@ -67,6 +72,7 @@ def read_study(
     first_level_contrast: Any = None,
     variance_kind: str = "variance",
     min_subjects: int = 2,
+    mesh: MeshLike | None = None,
 ) -> Study:
     """Read and check the subjects that an estimator is fitted on.
 
@@ -83,11 +89,14 @@ def read_study(
     variance_kind : {"variance", "standard_error", "t"}
         What the variance maps hold.
     min_subjects : int
+    mesh : PolyMesh or dict, optional
+        The geometry of maps on a surface.
 
     Returns
     -------
     study : Study
     """
+    mesh = None if mesh is None else read_mesh(mesh)
     sources = gather(X, variances, first_level_contrast, min_subjects)
     _check_variance_settings(sources, mask, first_level_contrast, variance_kind)
     if variance_kind != "variance" and sources.variances is None:
@@ -108,7 +117,7 @@ def read_study(
     if is_mask_from_data:
         study = _without_rare_voxels(study, min_count)
     check_mask_use(study.effects, min_subjects)
-    return study
+    return replace(study, masker=add_mesh(study.masker, mesh), columns=sources.columns)
 
 
 def read_new_study(

@@ -232,6 +232,8 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         outline = outline_study(study)
         study, design, people = self._read_design(study, data.y, data.design_matrix, data.groups)
         labels = self.labels
+        if labels is None and self.atlas is None and study.columns:
+            labels = dict(enumerate(study.columns, start=1))
         if self.atlas is None:
             is_array = isinstance(data.X, np.ndarray) and data.X.dtype.kind in "fiu"
             if study.masker is not None and not is_array:

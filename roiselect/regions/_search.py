@@ -24,6 +24,7 @@ from roiselect._types import (
     Maps,
     MaskLike,
     Memory,
+    MeshLike,
     PriorProbability,
     Seed,
     VariancePriorLike,
@@ -85,7 +86,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
 
     Parameters
     ----------
-    atlas, labels, mask
+    atlas, labels, mask, mesh
         As in :class:`BayesianRegionSelector`.
     cs : array-like of float from 0 to 1, optional
         The penalties to try; by default 0, and 24 values from 0.005 to 1 on a log scale.
@@ -119,6 +120,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         *,
         labels: Labels | None = None,
         mask: MaskLike | None = None,
+        mesh: MeshLike | None = None,
         cs: ArrayLike | None = None,
         cv: Any = None,
         scoring: Any = "prediction",
@@ -138,6 +140,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         self.atlas = atlas
         self.labels = labels
         self.mask = mask
+        self.mesh = mesh
         self.cs = cs
         self.cv = cv
         self.scoring = scoring

@@ -14,6 +14,7 @@ from roiselect._types import (
     Maps,
     MaskLike,
     Memory,
+    MeshLike,
     PathLike,
     PriorProbability,
     Seed,
@@ -52,6 +53,9 @@ class BayesianRegionSelector(BaseRegionSelector):
     mask : image, path or masker, optional
         The voxels to analyse; by default, those observed in enough subjects. It also gives an
         array `X` its geometry.
+    mesh : PolyMesh or dict, optional
+        Where the vertices of CIFTI, GIFTI or FreeSurfer maps lie: ``{"left": path, "right": path}``
+        of midthickness surfaces. Whatever needs neighbours needs it.
     c : "auto" or float from 0 to 1, default="auto"
         The share of a region's voxels that count as independent evidence. "auto" finds it for each
         region, from the spread of its mean between subjects. A number applies the thesis's rule:
@@ -157,6 +161,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         *,
         labels: Labels | None = None,
         mask: MaskLike | None = None,
+        mesh: MeshLike | None = None,
         c: Auto | float = "auto",
         alpha: float = 0.05,
         error_control: str = "fwe",
@@ -179,6 +184,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         self.atlas = atlas
         self.labels = labels
         self.mask = mask
+        self.mesh = mesh
         self.c = c
         self.alpha = alpha
         self.error_control = error_control

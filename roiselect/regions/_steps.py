@@ -10,8 +10,9 @@ from sklearn.utils import check_random_state
 
 from roiselect._base import StudyOutline
 from roiselect._caching import cache_key, remember
+from roiselect._parameters import warn
 from roiselect._types import Memory, Seed, VariancePriorLike
-from roiselect.geometry import coordinates_apart, neighbour_edges
+from roiselect.geometry import NEEDS_MESH, coordinates_apart, lacks_mesh, neighbour_edges
 from roiselect.inference import Rearrangements, draw_rearrangements, rank_subjects
 from roiselect.inputs import Design, Parcellation, Study
 from roiselect.regions._alignment import fit_spatial_model, training_landings
@@ -151,7 +152,9 @@ def average_study(
 
 
 def _anatomy(study: Study) -> Anatomy | None:
-    if study.masker is None:
+    if lacks_mesh(study.masker):
+        warn(f"No displacements are estimated, and spill-over is not looked for, as {NEEDS_MESH}.")
+    if study.masker is None or lacks_mesh(study.masker):
         return None
     n_voxels = study.effects.shape[1]
     positions = coordinates_apart(study.masker, n_voxels)

@@ -36,6 +36,7 @@ def draw_map(
     limit = limit or largest_magnitude(shown)
     shown = np.clip(shown, -limit, limit)
     colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r" if findings is None else _FINDINGS)
+    masker = None if getattr(masker, "mesh", True) is None else masker  # CIFTI without a mesh
     if is_surface(masker):
         draw_surface(ax, masker, shown, colours)
     else:
@@ -57,8 +58,10 @@ def draw_map(
 
 def describe_view(masker: Any, n_voxels: int) -> str:
     """Say how `draw_map` shows findings on this geometry, for a caption."""
+    if getattr(masker, "mesh", True) is None:
+        return "Without a mesh, the values are drawn in the order of the file."
     if is_surface(masker):
-        return "Each triangle of the mesh has the colour of its strongest corner."
+        return "Each triangle has the colour of its strongest corner; any voxels are not drawn."
     volume = Volume.of(*volume_grid(masker, n_voxels))
     if len(volume.long_axes) < 3:
         return "What was not selected is grey."

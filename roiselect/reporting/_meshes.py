@@ -5,13 +5,19 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from roiselect.geometry import to_image
+from roiselect.geometry import Grayordinates, masked_space, to_image
 
 _CORTEX = (0.88, 0.88, 0.88)
 
 
 def draw_surface(ax: Any, masker: Any, values: np.ndarray, colours: Any) -> None:
-    image = to_image(values, masker, fill=np.nan)
+    space, inside = masked_space(masker)
+    if isinstance(space, Grayordinates):
+        everywhere = np.full(space.shape, np.nan)
+        everywhere[inside] = values
+        image = space.on_mesh(everywhere, np.nan)
+    else:
+        image = to_image(values, masker, fill=np.nan)
     left = 0.0
     for part, data in image.data.parts.items():
         mesh = image.mesh.parts[part]

@@ -1,20 +1,23 @@
 """The estimator: a template of a group's maps, with a displacement field for each subject."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
-from roiselect._base import GroupEstimator, records_warnings
+from roiselect._base import GroupEstimator, outline_study, records_warnings
 from roiselect._caching import cache_key, remember
 from roiselect._parameters import check_choice, check_number, warn
-from roiselect.geometry import is_surface, volume_grid
+from roiselect._types import Column, Contrast, DesignLike, Maps, MaskLike, Memory, MeshLike, Seed
+from roiselect.geometry import NEEDS_MESH, is_surface, lacks_mesh, surfaces, volume_grid
 from roiselect.inputs import Study
 from roiselect.spatial import _sampling
+from roiselect.spatial._charts import Chart, flatten_surfaces, make_chart
 from roiselect.spatial._grid import Grid, Layout, make_layout
-from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects
+from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects, places_of
 from roiselect.spatial._scoring import log_densities
 from roiselect.spatial._smoothness import FIRST_GUESS, first_guess
 from roiselect.spatial._template import estimate_template
@@ -23,6 +26,18 @@ from roiselect.spatial._workers import Runner, workers
 
 METHODS = ("map", "mcmc", "saem")
 MIN_SUBJECTS_TO_MATCH = 3
+
+
+class _OnDemand:
+    """An attribute that is computed when it is read, unless the instance holds its own."""
+
+    def __init__(self, compute: Callable[["SpatialUncertaintyTemplate"], np.ndarray]) -> None:
+        self.compute = compute
+
+    def __get__(self, model: "SpatialUncertaintyTemplate | None", owner: type) -> np.ndarray:
+        if model is None or not hasattr(model, "_weights_"):
+            raise AttributeError("displacements_ is set by fit.")
+        return self.compute(model)
 
 
 class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEstimator):
@@ -36,6 +51,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     mask : image, path or NiftiMasker, optional
         The voxels to use; by default those observed in half the subjects. It also gives an array
         its geometry: without one, the columns are a line of 1 mm voxels.
+    mesh : PolyMesh or dict, optional
+        Where the vertices of CIFTI, GIFTI or FreeSurfer maps lie: ``{"left": path, "right": path}``
+        of midthickness surfaces. Whatever needs neighbours needs it.
     smoothness : float or "auto", default=12.0
         Width in mm of the fields' Gaussian kernel (ω). "auto" picks the width with the best
         evidence, and takes several times as long.
@@ -91,7 +109,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         The same without displacements; as an image, ``unaligned_template_img_``.
     displacements_ : float32 ndarray of shape (n_subjects, n_voxels, 3)
         In mm along the world axes, from a subject's voxel to its place in the template. They fade
-        to 0 where the maps have nothing to match, and those of "map" never fold.
+        to 0 where the maps have nothing to match, and those of "map" never fold. On a mesh they
+        are tangent to it. They are computed from their coefficients each time they are read.
     displacement_std_, smoothness_ : float
         σ_S and ω, in mm.
     between_subject_std_ : float
@@ -113,10 +132,14 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     (30, 576, 3)
     """
 
+    _weights_: np.ndarray | None
+    displacements_ = _OnDemand(lambda model: model._follow_training("to_displacements"))
+
     def __init__(
         self,
         *,
-        mask: Any = None,
+        mask: MaskLike | None = None,
+        mesh: MeshLike | None = None,
         smoothness: float | str = 12.0,
         displacement_std: float | str = "auto",
         method: str = "map",
@@ -126,14 +149,15 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         matching: str = "magnitude",
         max_iter: int = 30,
         tol: float = 0.05,
-        first_level_contrast: Any = None,
+        first_level_contrast: Contrast | None = None,
         variance_kind: str = "variance",
-        memory: Any = None,
-        random_state: Any = 0,
+        memory: Memory = None,
+        random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
         self.mask = mask
+        self.mesh = mesh
         self.smoothness = smoothness
         self.displacement_std = displacement_std
         self.method = method
@@ -152,7 +176,12 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 
     @records_warnings
     def fit(
-        self, X: Any, y: Any = None, *, variances: Any = None, design_matrix: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        design_matrix: DesignLike | None = None,
     ) -> "SpatialUncertaintyTemplate":
         """Estimate the template and every subject's displacements.
 
@@ -171,34 +200,52 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         self : SpatialUncertaintyTemplate
         """
         self._check_parameters(design_matrix)
-        study = self._read_training(X, variances)
+        return self._fit(self._read_training(X, variances))
+
+    @records_warnings
+    def _fit_study(self, study: Study) -> Self:
+        """Fit a study that another estimator has read."""
+        self._check_parameters(None)
+        if study.masker is None and self.mask is not None:
+            return self._fit(self._read_training(study.effects, study.variances))
+        self._keep_study(study.effects, outline_study(study))
+        return self._fit(study)
+
+    def _fit(self, study: Study) -> Self:
+        if lacks_mesh(self.masker_):
+            raise ValueError(f"Displacements cannot be estimated, because {NEEDS_MESH}.")
+        if is_surface(self.masker_):
+            check_choice("On a surface, method", self.method, ["map"])
+            self._plane_ = flatten_surfaces(surfaces(self.masker_), self.n_features_in_)
         layout = self._layout()
         self._check_geometry(layout.grid)
         self._check_size(study, layout.grid, _number_or_none(self.smoothness))
         key = cache_key(self.memory, "template", self, study.effects, study.variances)
         with workers(self.n_jobs) as run:
             results = remember(self.memory, key, lambda: self._estimate(study, layout, run))
+        plain = (
+            _weighted_mean(study, results["between_subject_std_"])
+            if is_surface(self.masker_)
+            else None
+        )
         for name, value in results.pop("maps").items():
-            self._set_map(name, layout.to_columns(value))
+            self._set_map(name, layout.to_columns(value, plain))
         for name, value in results.items():
             setattr(self, name, value)
         return self
 
-    def _estimate(self, study: Study, layout: Layout, run: Runner) -> dict[str, Any]:
+    def _estimate(self, study: Study, layout: Layout | Chart, run: Runner) -> dict[str, Any]:
         """Return the fitted attributes; under "maps", those over the grid's voxels."""
         order = canonical_order(study.effects)
         effects, variances = _on_grid(study, layout, order)
-        model, places, n_rounds = self._fit_fields(effects, variances, layout.grid, run)
+        model, places, n_rounds, weights = self._fit_fields(effects, variances, layout.grid, run)
         template = unaligned = estimate_template(effects, variances, None, layout.grid, run)
-        displacements = np.zeros((*effects.shape, 3), dtype=np.float32)
         if places is not None:
             between = unaligned.between_variance
             template = estimate_template(effects, variances, places, layout.grid, run, between)
-            fields = run(layout.to_displacements, [(places[i],) for i in np.argsort(order)])
-            np.stack(fields, out=displacements)
         results: dict[str, Any] = {
             "maps": {"template": template.mean, "unaligned_template": unaligned.mean},
-            "displacements_": displacements,
+            "_weights_": None if places is None else weights[np.argsort(order)],
             "displacement_std_": model["std"],
             "smoothness_": model["smoothness"],
             "between_subject_std_": template.between_variance**0.5,
@@ -213,21 +260,21 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             moves = len(effects) >= MIN_SUBJECTS_TO_MATCH and layout.grid.extent.any()
             std = _number_or_none(self.displacement_std) if moves else 0.0
             sampled = _sampling.sample(effects, variances, layout.grid, pilot, std, self)
-            for subject, subject_places in zip(order, sampled.places, strict=True):
-                displacements[subject] = layout.to_displacements(subject_places)
+            fields = [layout.to_displacements(sampled.places[i]) for i in np.argsort(order)]
+            results["displacements_"] = np.stack(fields)
             model["sampled"] = sampled.weights
             results |= sampled.attributes | {"maps": results["maps"] | sampled.maps}
         return results
 
     def _fit_fields(
         self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid, run: Runner
-    ) -> tuple[dict[str, Any], np.ndarray | None, int]:
+    ) -> tuple[dict[str, Any], np.ndarray | None, int, np.ndarray]:
         smoothness, std = _number_or_none(self.smoothness), _number_or_none(self.displacement_std)
         if std != 0 and len(effects) < MIN_SUBJECTS_TO_MATCH:
             warn(f"Displacements need {MIN_SUBJECTS_TO_MATCH} subjects, so none were estimated.")
             std = 0
         if std == 0 or not grid.extent.any():
-            return {"std": 0.0, "smoothness": smoothness or first_guess(grid)}, None, 1
+            return {"std": 0.0, "smoothness": smoothness or first_guess(grid)}, None, 1, np.empty(0)
         with tqdm(desc="Displacements", unit=" rounds", disable=not self.verbose) as bar:
             model, state, places = fit_fields(
                 effects,
@@ -249,9 +296,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
                 "smoothness.",
                 ConvergenceWarning,
             )
-        return model, places, state.n_rounds
+        return model, places, state.n_rounds, state.weights
 
-    def estimate_displacements(self, X: Any, *, variances: Any = None) -> np.ndarray:
+    def estimate_displacements(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
         """Match subjects to the fitted template, each on its own.
 
         A subject that `fit` has seen gets its row of ``displacements_``.
@@ -266,10 +313,10 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         displacements : float32 ndarray of shape (n_subjects, n_voxels, 3)
             As in ``displacements_``.
         """
-        layout, _, places = self._place(X, variances)
+        layout, places = self._place(self._read_new(X, variances))
         return np.stack([layout.to_displacements(subject) for subject in places])
 
-    def transform(self, X: Any, *, variances: Any = None) -> np.ndarray:
+    def transform(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
         """Align each subject's map to the template, by trilinear interpolation.
 
         Parameters
@@ -283,18 +330,22 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             NaN where the subject's value is missing. Where it would come from outside the mask,
             the nearest one inside stands in.
         """
-        layout, effects, places = self._place(X, variances)
-        if self.displacement_std_:
-            with workers(self.n_jobs) as run:
-                tasks = [(layout.grid, *subject) for subject in zip(effects, places, strict=True)]
-                effects = np.stack(run(align, tasks))
-        return layout.to_columns(effects)
+        study = self._read_new(X, variances)
+        if not self.displacement_std_:
+            return study.effects
+        layout, places = self._place(study)
+        subjects = zip(layout.to_grid(study.effects), places, strict=True)
+        with workers(self.n_jobs) as run:
+            aligned = np.stack(run(align, [(layout.grid, *subject) for subject in subjects]))
+        return layout.to_columns(aligned, study.effects)
 
-    def fit_transform(self, X: Any, y: Any = None, *, variances: Any = None) -> np.ndarray:
+    def fit_transform(
+        self, X: Maps, y: Column | None = None, *, variances: Maps | None = None
+    ) -> np.ndarray:
         """Call `fit`, then `transform`, with the same maps and variances."""
         return self.fit(X, y, variances=variances).transform(X, variances=variances)
 
-    def predict(self, X: Any, *, variances: Any = None) -> np.ndarray:
+    def predict(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
         """Warp the template to each subject.
 
         Parameters
@@ -306,12 +357,17 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         -------
         expected : ndarray of shape (n_subjects, n_voxels)
         """
-        layout, _, places = self._place(X, variances)
+        layout, places = self._place(self._read_new(X, variances))
         template = layout.to_grid(self.template_)
-        return layout.to_columns(warp_template(layout.grid, template, places))
+        return layout.to_columns(warp_template(layout.grid, template, places), self.template_)
 
     def score(
-        self, X: Any, y: Any = None, *, variances: Any = None, sample_weight: Any = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        sample_weight: np.ndarray | None = None,
     ) -> float:
         """Return the log predictive density of held-out subjects, per voxel.
 
@@ -343,25 +399,48 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             )
         return float(np.average(densities, weights=sample_weight))
 
-    def _place(self, X: Any, variances: Any) -> tuple[Layout, np.ndarray, np.ndarray]:
-        study, layout = self._read_new(X, variances), self._layout()
+    def _place(self, study: Study) -> tuple[Layout | Chart, np.ndarray]:
+        layout = self._layout()
         effects, variances = _on_grid(study, layout)
         variances = variances if self.has_variances_ else None
         with workers(self.n_jobs) as run:
             places = place_subjects(effects, variances, layout.grid, self._model_, run)
         if "sampled" in self._model_:
             _sampling.recall_places(places, effects, layout.grid, self._model_)
-        return layout, effects, places
+        return layout, places
 
-    def _layout(self) -> Layout:
+    def _follow_training(self, method: str) -> np.ndarray:
+        """Call a method of the layout on the places of each training subject."""
+        layout = self._layout()
+        convert, weights = getattr(layout, method), self._weights_
+        if weights is None:
+            return np.zeros((len(self.subjects_), self.n_features_in_, 3), dtype=np.float32)
+        tasks = [(convert, layout.grid, self._model_, row) for row in weights]
+        with workers(self.n_jobs) as run:
+            return np.stack(run(_convert_places, tasks))
+
+    def _find_landings(self, study: Study | None) -> np.ndarray | None:
+        """The column on which each value of `study`, or of the fit, lands; None if none moves."""
+        if not self.displacement_std_:
+            return None
+        if study is None and "displacements_" not in vars(self):
+            return self._follow_training("to_landings")
+        if study is None:
+            layout = self._layout()
+            assert isinstance(layout, Layout)  # Only volumes are sampled.
+            shifts = self.displacements_[:, layout.columns] @ np.linalg.inv(layout.steps)
+            places = layout.grid.voxels + shifts
+        else:
+            layout, places = self._place(study)
+        with workers(self.n_jobs) as run:
+            return np.stack(run(layout.to_landings, [(subject,) for subject in places]))
+
+    def _layout(self) -> Layout | Chart:
         if is_surface(self.masker_):
-            raise ValueError(
-                "SpatialUncertaintyTemplate needs volumes: displacements on a surface mesh are not "
-                "supported. For a mean map on a surface, use MixedEffectsGroupModel."
-            )
+            return make_chart(self._plane_)
         return make_layout(*volume_grid(self.masker_, self.n_features_in_))
 
-    def _check_parameters(self, design_matrix: Any) -> None:
+    def _check_parameters(self, design_matrix: DesignLike | None) -> None:
         check_choice("method", self.method, METHODS)
         _sampling.check_settings(self)
         check_choice("matching", self.matching, ("magnitude", "signed"))
@@ -391,12 +470,28 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             )
 
 
+def _convert_places(
+    convert: Callable[[np.ndarray], np.ndarray],
+    grid: Grid,
+    model: dict[str, Any],
+    weights: np.ndarray,
+) -> np.ndarray:
+    return convert(places_of(grid, model, weights[None])[0])
+
+
+def _weighted_mean(study: Study, between_std: float) -> np.ndarray:
+    known = 0 if study.variances is None else study.variances
+    weights = np.nan_to_num(~np.isnan(study.effects) / (between_std**2 + known))
+    totals = weights.sum(axis=0)
+    return np.nansum(weights * study.effects, axis=0) / np.where(totals > 0, totals, np.nan)
+
+
 def _number_or_none(setting: float | str) -> float | None:
     return None if isinstance(setting, str) else float(setting)
 
 
 def _on_grid(
-    study: Study, layout: Layout, order: np.ndarray | None = None
+    study: Study, layout: Layout | Chart, order: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     variances = None if study.variances is None else layout.to_grid(study.variances, order)
     return layout.to_grid(study.effects, order), variances

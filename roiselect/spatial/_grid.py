@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 
 MARGIN = 2  # voxels around the mask, for values that are displaced out of it
 
@@ -117,14 +118,31 @@ class Layout:
             values[row].take(self.columns, out=target, mode="clip")  # "raise" would copy twice
         return ordered
 
-    def to_columns(self, values: np.ndarray) -> np.ndarray:
-        """Undo `to_grid`."""
+    def to_columns(self, values: np.ndarray, elsewhere: np.ndarray | None = None) -> np.ndarray:
+        """Undo `to_grid`. No column is `elsewhere` than on the grid, as some are on a chart."""
         return values.take(self._inverse, axis=-1)
 
     def to_displacements(self, places: np.ndarray) -> np.ndarray:
         """Turn one subject's places on the grid into world displacements of the user's columns."""
         shifts = np.subtract(places, self.grid.voxels, dtype=np.float32)
         return (shifts @ self.steps.astype(np.float32)).take(self._inverse, axis=0)
+
+    def to_landings(self, places: np.ndarray) -> np.ndarray:
+        """Give the column nearest to where each one is sent."""
+        voxels = tuple(np.rint(places.T).astype(np.intp))
+        landings = (
+            self.grid.to_volume(np.arange(1, len(places) + 1)).flat[
+                np.ravel_multi_index(voxels, self.grid.shape, mode="clip")
+            ]
+            - 1
+        )
+        outside = landings < 0
+        landings[outside] = self._tree.query(places[outside] @ self.steps)[1]
+        return self.columns[landings].astype(np.int32).take(self._inverse)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.grid.voxels @ self.steps, balanced_tree=False)
 
 
 def make_layout(mask: np.ndarray, affine: np.ndarray) -> Layout:

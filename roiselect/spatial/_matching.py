@@ -87,7 +87,7 @@ def fit_fields(
         "limit": state.limit,
         "correction": size_correction(grid, sums),
     }
-    return model, state, np.concatenate(run(_places, [(grid, model, fold) for fold in weights]))
+    return model, state, np.concatenate(run(places_of, [(grid, model, fold) for fold in weights]))
 
 
 def place_subjects(
@@ -116,7 +116,7 @@ def _place_batch(
         matched = _follow_stages(Features(*(part[new] for part in features)), grid, model)
         for i, subject in zip(new, matched, strict=True):
             weights[i] = subject
-    return _places(grid, model, np.stack(weights))
+    return places_of(grid, model, np.stack(weights))
 
 
 def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.ndarray:
@@ -147,7 +147,7 @@ def _prepare(
     return stack([make_features(effect, _take(variances, i), grid, recipe) for i, effect in rows])
 
 
-def _places(grid: Grid, model: dict[str, Any], weights: np.ndarray) -> np.ndarray:
+def places_of(grid: Grid, model: dict[str, Any], weights: np.ndarray) -> np.ndarray:
     basis = FieldBasis(grid, model["smoothness"])
     return np.stack([final_places(grid, basis, row, model["correction"]) for row in weights])
 

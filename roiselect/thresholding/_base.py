@@ -12,8 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from roiselect._base import MapEstimator, records_warnings
 from roiselect._parameters import check_flag, check_number, warn
-from roiselect.geometry import is_surface, mesh_edges, volume_grid
+from roiselect._types import MaskLike, MeshLike
+from roiselect.geometry import is_surface, lacks_mesh, mesh_edges, volume_grid
 from roiselect.inputs import (
+    add_mesh,
     apply_to_maps,
     holds_images,
     read_statistic_maps,
@@ -32,7 +34,8 @@ _LONG_RANGE = 2.5
 class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
     """An estimator that cuts a statistic map at one height."""
 
-    mask: Any
+    mask: MaskLike | None
+    mesh: MeshLike | None
     noise_std: float | None
     two_sided: bool
     alpha: float
@@ -71,11 +74,12 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         check_number("alpha", self.alpha, low=SMALLEST_P, high=1)
         check_number("dependence", self.dependence, low=1, also=("auto",))
         noise = self._noise()
-        maps, self.masker_ = read_statistic_maps(X, self.mask)
+        maps, masker = read_statistic_maps(X, self.mask)
+        self.masker_ = add_mesh(masker, self.mesh)
         if isinstance(X, pd.DataFrame):
             validate_data(self, X, skip_check_array=True)
         self.n_features_in_ = maps.shape[1]
-        self._mask_ = None if self.mask is None else self.masker_.mask_img_
+        self._mask_ = None if self.mask is None else masker.mask_img_
         self._fitted_on_rows_ = _n_dimensions(X) == 2
         values = maps[~np.isnan(maps)]
         check_enough(values, maps.shape, self.two_sided)
@@ -179,12 +183,12 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
     def _estimate_dependence(self, maps: np.ndarray, noise: Noise) -> float:
         if self.dependence != "auto":
             return float(self.dependence)
-        if self.masker_ is None:
+        if self.masker_ is None or lacks_mesh(self.masker_):
             if looks_smooth(maps):
                 warn(
-                    "Adjacent values are correlated, as in a smooth map, but an array has no "
+                    "Adjacent values are correlated, as in a smooth map, but these have no "
                     "geometry to correct the global test with: it may find signal in pure noise. "
-                    "Give an image, a mask, or a number as dependence."
+                    "Give a volume, a mask, a mesh, or a number as dependence."
                 )
             return 1.0
         if is_surface(self.masker_):

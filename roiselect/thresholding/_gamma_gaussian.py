@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from roiselect._parameters import check_number, warn
+from roiselect._types import MaskLike, MeshLike
 from roiselect.thresholding._base import ThresholdEstimator
 from roiselect.thresholding._magnitudes import Magnitudes
 from roiselect.thresholding._mixture import Mixture, fit_mixture
@@ -27,6 +28,9 @@ class GammaGaussianThreshold(ThresholdEstimator):
     mask : image, path, NiftiMasker or SurfaceMasker, optional
         The voxels to use. By default, all that are neither 0 nor NaN. It also gives an array its
         geometry.
+    mesh : PolyMesh or dict, optional
+        Where the vertices of CIFTI, GIFTI or FreeSurfer maps lie: ``{"left": path, "right": path}``
+        of midthickness surfaces. Whatever needs neighbours needs it.
     noise_std : float, optional
         The standard deviation of the Gaussian. By default it is estimated.
     two_sided : bool, default=True
@@ -74,7 +78,8 @@ class GammaGaussianThreshold(ThresholdEstimator):
     def __init__(
         self,
         *,
-        mask: Any = None,
+        mask: MaskLike | None = None,
+        mesh: MeshLike | None = None,
         noise_std: float | None = None,
         two_sided: bool = True,
         alpha: float = 0.05,
@@ -83,6 +88,7 @@ class GammaGaussianThreshold(ThresholdEstimator):
         tol: float = 1e-7,
     ) -> None:
         self.mask = mask
+        self.mesh = mesh
         self.noise_std = noise_std
         self.two_sided = two_sided
         self.alpha = alpha

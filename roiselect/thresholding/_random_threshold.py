@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from roiselect._parameters import check_choice, check_number, warn, warn_unused
+from roiselect._types import MaskLike, MeshLike
 from roiselect.thresholding._base import ThresholdEstimator
 from roiselect.thresholding._checks import MIN_VALUES
 from roiselect.thresholding._criterion import Criterion
@@ -29,6 +30,9 @@ class RandomThreshold(ThresholdEstimator):
     mask : image, path, NiftiMasker or SurfaceMasker, optional
         The voxels to use. By default, all that are neither 0 nor NaN. It also gives an array its
         geometry.
+    mesh : PolyMesh or dict, optional
+        Where the vertices of CIFTI, GIFTI or FreeSurfer maps lie: ``{"left": path, "right": path}``
+        of midthickness surfaces. Whatever needs neighbours needs it.
     window : int, optional
         How many values below a cut are compared with noise (the thesis's K); at least that many
         are left unselected. By default, all of them.
@@ -91,7 +95,8 @@ class RandomThreshold(ThresholdEstimator):
     def __init__(
         self,
         *,
-        mask: Any = None,
+        mask: MaskLike | None = None,
+        mesh: MeshLike | None = None,
         window: int | None = None,
         noise_std: float | None = None,
         norm: float = np.inf,
@@ -103,6 +108,7 @@ class RandomThreshold(ThresholdEstimator):
         search: str = "fast",
     ) -> None:
         self.mask = mask
+        self.mesh = mesh
         self.window = window
         self.noise_std = noise_std
         self.norm = norm

@@ -6,7 +6,7 @@ import numpy as np
 
 from roiselect._parameters import check_choice, check_flag, check_number, warn, warn_unused
 from roiselect._types import AtlasLike, Labels
-from roiselect.geometry import is_surface
+from roiselect.geometry import NEEDS_MESH, is_surface, lacks_mesh
 from roiselect.inference import LinearModel, check_alpha_is_reachable
 from roiselect.inputs import Study
 from roiselect.voxelwise._corrections import BY_CLUSTER, BY_PERMUTATION, CORRECTIONS
@@ -64,6 +64,8 @@ def check_study(model: Settings, study: Study, design: LinearModel, flips: bool)
             "correction='rft' needs a voxel grid. On a surface, use 'max_t', 'cluster_size', "
             "'cluster_mass' or 'tfce'."
         )
+    if model.correction in ("tfce", *BY_CLUSTER) and lacks_mesh(study.masker):
+        raise ValueError(f"correction={model.correction!r} needs neighbours, but {NEEDS_MESH}.")
     if model.correction in BY_PERMUTATION:
         check_alpha_is_reachable(
             design,

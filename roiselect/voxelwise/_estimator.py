@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 
 from roiselect import geometry, inputs
 from roiselect._base import DesignEstimator, records_warnings
+from roiselect._parameters import warn
 from roiselect._types import (
     AtlasLike,
     Column,
@@ -17,6 +18,7 @@ from roiselect._types import (
     Labels,
     Maps,
     MaskLike,
+    MeshLike,
     PathLike,
     Seed,
 )
@@ -36,6 +38,9 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
     mask : image, path or masker, optional
         The voxels or vertices to analyse, and the geometry of an array ``X``. By default, those
         that enough subjects cover.
+    mesh : PolyMesh or dict, optional
+        Where the vertices of CIFTI, GIFTI or FreeSurfer maps lie: ``{"left": path, "right": path}``
+        of midthickness surfaces. Whatever needs neighbours needs it.
     method : {"reml", "ml", "ols", "nonparametric"}, default="reml"
         Restricted or plain maximum likelihood; least squares, which ignores the variances; or
         maximum likelihood over all distributions of the subjects' effects (one group only).
@@ -131,6 +136,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
         self,
         *,
         mask: MaskLike | None = None,
+        mesh: MeshLike | None = None,
         method: str = "reml",
         statistic: str = "auto",
         contrast: Contrast | None = None,
@@ -150,6 +156,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
         verbose: int = 0,
     ) -> None:
         self.mask = mask
+        self.mesh = mesh
         self.method = method
         self.statistic = statistic
         self.contrast = contrast
@@ -327,6 +334,8 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
         return _prediction.fitted_means(tested_last, self._coefficients_, self._undetermined_)
 
     def _layout(self) -> Layout:
+        if geometry.lacks_mesh(self.masker_):
+            return Layout(np.empty((0, 2), dtype=int), None, None)
         if geometry.is_surface(self.masker_):
             return Layout(geometry.mesh_edges(self.masker_), None, None)
         grid, affine = geometry.volume_grid(self.masker_, self.n_features_in_)
@@ -401,6 +410,9 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
         voxels = voxels.assign(
             peak_stat=family.fit.stat, peak_z=self.z_, p_corrected=outcome.p_corrected
         )
+        if support.any() and geometry.lacks_mesh(self.masker_):
+            warn(f"clusters_ is left empty, because {geometry.NEEDS_MESH}.")
+            support = np.zeros_like(support)
         labels, self.clusters_ = _table.tabulate_clusters(
             family.label_support(outcome, support), family.heights, outcome.threshold or 0.0, voxels
         )

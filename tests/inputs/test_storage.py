@@ -224,10 +224,15 @@ def test_malformed_input_is_refused(maps, arguments, message):
         read_study(*arguments(maps))
 
 
-def test_variance_files_in_another_order_are_refused(maps, tmp_path):
-    variances = maps.files(tmp_path, maps.variances, "sub-{:02d}_var.nii")
+def test_variance_files_are_joined_by_name_but_crossed_pairs_are_refused(maps, tmp_path):
+    effects, variances = (
+        maps.files(tmp_path),
+        maps.files(tmp_path, maps.variances, "sub-{:02d}_var.nii"),
+    )
+    expected = read_study(effects, variances).variances
+    np.testing.assert_array_equal(read_study(effects, variances[::-1]).variances, expected)
     with pytest.raises(ValueError, match="sub-01.nii.gz.*another subject's.*sub-08_var"):
-        read_study(maps.files(tmp_path), variances[::-1])
+        read_study(list(zip(effects, variances[::-1], strict=True)))
 
 
 @pytest.mark.filterwarnings("ignore:.*which side is left")
