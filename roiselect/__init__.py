@@ -1,18 +1,23 @@
 """Bayesian region selection and mixed-effects group analysis for fMRI."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from roiselect._version import __version__
-from roiselect.geometry import GrayordinateMasker
-from roiselect.inputs import load_first_level
-from roiselect.regions import (
-    BayesianRegionSelector,
-    BayesianRegionSelectorCV,
-    calibrate_penalty,
-    compare_atlases,
-    reproducibility_scorer,
-)
-from roiselect.spatial import SpatialUncertaintyTemplate
-from roiselect.thresholding import GammaGaussianThreshold, RandomThreshold
-from roiselect.voxelwise import MixedEffectsGroupModel
+
+if TYPE_CHECKING:
+    from roiselect.geometry import GrayordinateMasker
+    from roiselect.inputs import load_first_level
+    from roiselect.regions import (
+        BayesianRegionSelector,
+        BayesianRegionSelectorCV,
+        calibrate_penalty,
+        compare_atlases,
+        reproducibility_scorer,
+    )
+    from roiselect.spatial import SpatialUncertaintyTemplate
+    from roiselect.thresholding import GammaGaussianThreshold, RandomThreshold
+    from roiselect.voxelwise import MixedEffectsGroupModel
 
 __all__ = [
     "BayesianRegionSelector",
@@ -29,7 +34,20 @@ __all__ = [
     "reproducibility_scorer",
 ]
 
-# A pickle names the module of its class. Naming this one lets the private modules move.
-for _name in __all__:
-    if callable(globals()[_name]):
-        globals()[_name].__module__ = __name__
+_PACKAGES = ("geometry", "inputs", "voxelwise", "thresholding", "spatial", "regions")
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that the command line can answer --help at once."""
+    if name in _PACKAGES:
+        return import_module(f"{__name__}.{name}")
+    for package in _PACKAGES if name in __all__ else ():
+        module = import_module(f"{__name__}.{package}")
+        if name in module.__all__:
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -16,6 +16,7 @@ from roiselect._types import (
     Column,
     Contrast,
     DesignLike,
+    Guides,
     Maps,
     Masker,
     MaskLike,
@@ -27,7 +28,9 @@ from roiselect.geometry import to_image
 from roiselect.inputs import (
     Coding,
     Design,
+    Reading,
     Study,
+    add_guides,
     combine_people,
     design_rows,
     find_people,
@@ -135,6 +138,8 @@ class GroupEstimator(MapEstimator):
     mesh: MeshLike | None
     first_level_contrast: Contrast | None
     variance_kind: str
+    n_jobs: int | None
+    verbose: int
 
     # With metadata routing on, these travel with the subjects without being asked for.
     __metadata_request__fit = {"variances": True}
@@ -142,14 +147,14 @@ class GroupEstimator(MapEstimator):
     __metadata_request__predict = {"variances": True}
     __metadata_request__score = {"variances": True}
 
-    def _read_training(self, X: Maps, variances: Maps | None, min_subjects: int = 2) -> Study:
+    def _read_training(self, X: Maps, variances: Maps | None, may_stream: bool = False) -> Study:
         study = read_study(
             X,
             variances,
             mask=self.mask,
             first_level_contrast=self.first_level_contrast,
             variance_kind=self.variance_kind,
-            min_subjects=min_subjects,
+            reading=Reading(self.n_jobs, self.verbose, getattr(self, "memory", None), may_stream),
             mesh=self.mesh,
         )
         self._keep_study(X, outline_study(study))
@@ -180,6 +185,11 @@ class GroupEstimator(MapEstimator):
                 "on scikit-learn's metadata routing."
             )
         return study
+
+    def _read_guided(
+        self, X: Maps, variances: Maps | None, align_on: Guides | None, scoring: bool = False
+    ) -> Study:
+        return add_guides(self._read_new(X, variances, scoring), align_on)
 
 
 class DesignEstimator(GroupEstimator):

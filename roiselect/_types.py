@@ -23,6 +23,8 @@ Table: TypeAlias = pd.DataFrame | pd.Series
 
 # One map per subject: images, paths, (effect, variance) pairs, first-level models or rows.
 Maps: TypeAlias = ImageLike | Sequence[object] | Table | np.ndarray
+# Maps to align by: one kind, or several in a list or by name.
+Guides: TypeAlias = Maps | Mapping[str, Maps]
 MeshLike: TypeAlias = PolyMesh | Mapping[str, object]
 MaskLike: TypeAlias = ImageLike | Masker
 AtlasLike: TypeAlias = (

@@ -53,7 +53,8 @@ def number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(wanted: list[str] | None = None) -> argparse.ArgumentParser:
+    """Only the `wanted` commands, by default all, get their options, which need the estimators."""
     parser = _Parser(prog="roiselect", description=roiselect.__doc__)
     parser.add_argument("--version", action="version", version=f"roiselect {roiselect.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -65,9 +66,12 @@ def make_parser() -> argparse.ArgumentParser:
     ):
         command = commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
         _add_output(command, required=name != "demo")
-        add_options(command)
+        if wanted is None or name in wanted:
+            add_options(command)
     text = "select regions in a folder of BIDS derivatives"
-    _add_bids(commands.add_parser("bids", help=text, description="Select regions, as a BIDS app."))
+    command = commands.add_parser("bids", help=text, description="Select regions, as a BIDS app.")
+    if wanted is None or "bids" in wanted:
+        _add_bids(command)
     return parser
 
 
@@ -155,6 +159,8 @@ def _add_test(parser: argparse.ArgumentParser, estimator: type) -> _Parameters:
 
 def _add_regions(parser: argparse.ArgumentParser) -> None:
     _add_region_test(parser, _add_study(parser, roiselect.BayesianRegionSelector))
+    text = "independent maps of the same subjects to align by; repeat it for several kinds"
+    parser.add_argument("--align-on", nargs="+", action="append", metavar="FILE", help=text)
 
 
 def _add_region_test(parser: argparse.ArgumentParser, test: _Parameters) -> None:
@@ -163,6 +169,8 @@ def _add_region_test(parser: argparse.ArgumentParser, test: _Parameters) -> None
     test.add("c", number_or_auto, "the penalty, from 0 to 1; only auto controls errors", "C")
     test.add("max_c", number_or_auto, "the most that auto may choose", "C")
     test.add("prior_probability", float, "that a region is involved", "P")
+    text = "weigh voxels by the probabilities of a 4-D atlas"
+    test.group.add_argument("--soft-labels", action="store_true", help=text)
     spatial = _Parameters(parser, "displacements", roiselect.SpatialUncertaintyTemplate)
     spatial.switch_off("--no-displacements", "spatial_uncertainty", "do not estimate any")
     spatial.add("smoothness", number_or_auto, "the width of their kernel, or auto", "MM")

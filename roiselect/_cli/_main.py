@@ -4,23 +4,14 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from importlib import import_module
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from roiselect._cli._arguments import UsageError, make_parser
-from roiselect._cli._bids import run_bids
-from roiselect._cli._commands import run_regions, run_threshold, run_voxels
-from roiselect._cli._demo import run_demo
 from roiselect._cli._folder import handling_stop_signals
 
-_COMMANDS = {
-    "bids": run_bids,
-    "demo": run_demo,
-    "regions": run_regions,
-    "voxels": run_voxels,
-    "threshold": run_threshold,
-}
+_MODULES = {"bids": "_bids", "demo": "_demo"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,11 +20,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a region's name may not suit the terminal
     try:
-        options = make_parser().parse_args(argv)
+        options = make_parser(argv[:1]).parse_args(argv)
         options.arguments = argv
         with warnings.catch_warnings(), handling_stop_signals(signal.default_int_handler):
             warnings.showwarning = _show_warning
-            _COMMANDS[options.command](options)
+            # Imported late: the estimators take seconds to load.
+            module = import_module(f"{__package__}.{_MODULES.get(options.command, '_commands')}")
+            getattr(module, f"run_{options.command}")(options)
     except UsageError as error:
         _say("error", error)
         return 2
@@ -49,9 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     _say("warning", message)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     tqdm.write(f"roiselect: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -24,7 +24,7 @@ from roiselect.reporting._wording import describe_settings
 # These names are part of the stored format: add to them, but change none.
 _TABLES = ("regions", "subject_means", "clusters", "cluster_regions", "criterion", "components")
 _MAPS = (
-    *("effect", "probability", "template", "atlas"),
+    *("effect", "probability", "template", "atlas", "label_posterior"),
     *("standard_error", "between_variance", "stat", "z", "p", "p_corrected", "support"),
     *("cluster_labels", "n_subjects", "tfce", "thresholded", "effective_degrees_of_freedom"),
 )

@@ -32,7 +32,10 @@ def read_fit_arguments(options: Namespace) -> dict[str, Any]:
     if groups is not None and not Path(groups).is_file():
         groups = _find_column(groups, "--groups", maps, options.design)
     variances = None if options.variances is None else find_images(options.variances)
-    return {"X": maps, "y": y, "variances": variances, "design_matrix": design, "groups": groups}
+    data = {"X": maps, "y": y, "variances": variances, "design_matrix": design, "groups": groups}
+    if getattr(options, "align_on", None):
+        data["align_on"] = {str(k): find_images(files) for k, files in enumerate(options.align_on)}
+    return data
 
 
 def find_images(patterns: list[str]) -> str | list[str]:

@@ -1,5 +1,6 @@
 """Where the columns of an array lie: their positions and neighbours, and images made of them."""
 
+from roiselect._public import publish
 from roiselect.geometry._flattening import flatten
 from roiselect.geometry._grayordinates import NEEDS_MESH, GrayordinateMasker, Grayordinates, Surface
 from roiselect.geometry._maskers import (
@@ -42,3 +43,5 @@ __all__ = [
     "to_image",
     "volume_grid",
 ]
+
+publish(GrayordinateMasker)

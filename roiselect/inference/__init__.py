@@ -8,6 +8,7 @@ from roiselect.inference._resampling import (
     count_permutations,
     count_step_down,
     draw_rearrangements,
+    measure_maps,
     rank_subjects,
     step_down_p,
 )
@@ -29,6 +30,7 @@ __all__ = [
     "draw_rearrangements",
     "fit_columns",
     "fit_sandwich",
+    "measure_maps",
     "rank_subjects",
     "step_down_p",
 ]

@@ -1,7 +1,7 @@
 """Sign flips and permutations of subjects, and the p-values that come from them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -84,9 +84,15 @@ def _draw_flips(
     return Rearrangements(signs[:, people], in_order, False, exhaustive)
 
 
-def rank_subjects(effects: np.ndarray) -> np.ndarray:
+def rank_subjects(effects: Iterable[np.ndarray]) -> np.ndarray:
     """Sort subjects by the size of their maps, which no sign, unit or axis order changes."""
-    return np.argsort([np.nansum(np.square(row)) for row in effects], kind="stable")
+    return np.argsort(measure_maps(effects), kind="stable")
+
+
+def measure_maps(effects: Iterable[np.ndarray]) -> np.ndarray:
+    """Give each map's sum of squares."""
+    observed = (row[~np.isnan(row)] for row in effects)
+    return np.array([row @ row for row in observed])
 
 
 def count_permutations(model: LinearModel) -> int:

@@ -1,12 +1,15 @@
 """Images, atlases and designs in, checked arrays out: the only code that reads files."""
 
+from roiselect._public import publish
 from roiselect.inputs._atlas import Parcellation, read_atlas
 from roiselect.inputs._design import Coding, Design, design_rows, read_design
 from roiselect.inputs._first_level import load_first_level
+from roiselect.inputs._guides import add_guides
 from roiselect.inputs._masks import add_mesh, read_mask
 from roiselect.inputs._naming import Names
 from roiselect.inputs._repeats import combine_people, find_people, reduce_study
 from roiselect.inputs._statistic_maps import apply_to_maps, holds_images, read_statistic_maps
+from roiselect.inputs._streaming import Reading
 from roiselect.inputs._study import Study, read_new_study, read_study
 from roiselect.inputs._tables import read_table
 
@@ -18,7 +21,9 @@ __all__ = [
     "reduce_study",
     "Design",
     "Parcellation",
+    "Reading",
     "Study",
+    "add_guides",
     "add_mesh",
     "apply_to_maps",
     "design_rows",
@@ -32,3 +37,5 @@ __all__ = [
     "read_study",
     "read_table",
 ]
+
+publish(load_first_level)

@@ -1,15 +1,17 @@
 """From any form of atlas to one region id per voxel."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker
 from nilearn.surface import SurfaceImage
+from scipy import sparse
 
 from roiselect._parameters import warn
+from roiselect._types import AtlasLike, Masker
 from roiselect.geometry import Grid, is_surface, masked_space
 from roiselect.inputs._images import Map, is_image, open_map, open_maps, pair_hemispheres
 from roiselect.inputs._labels import name_regions
@@ -27,13 +29,18 @@ class Parcellation:
         Each voxel's region; 0 is none.
     names : Series of str
         Indexed by sorted id. Regions left with no voxel are included.
+    probabilities : sparse array of shape (n_regions, n_voxels) or None
+        Those of a 4-D atlas, if they were asked for.
     """
 
     labels: np.ndarray
     names: pd.Series
+    probabilities: sparse.csr_array | None = None
 
 
-def read_atlas(atlas: Any, labels: Any, masker: Any, n_voxels: int) -> Parcellation:
+def read_atlas(
+    atlas: Any, labels: Any, masker: Any, n_voxels: int, soft: bool = False
+) -> Parcellation:
     """Bring an atlas to a study's voxels, by nearest neighbour, and name its regions.
 
     Parameters
@@ -45,11 +52,16 @@ def read_atlas(atlas: Any, labels: Any, masker: Any, n_voxels: int) -> Parcellat
         The names; by default those that come with the atlas, or else the ids.
     masker : fitted masker or None
     n_voxels : int
+    soft : bool
+        Whether to keep the probabilities of a 4-D atlas.
 
     Returns
     -------
     parcellation : Parcellation
     """
+    if soft:
+        probabilities = _read_probabilities(atlas, masker)
+        return replace(read_atlas(atlas, labels, masker, n_voxels), probabilities=probabilities)
     if isinstance(atlas, NiftiLabelsMasker | SurfaceLabelsMasker):
         return _from_labels_masker(atlas, labels, masker)
     if isinstance(atlas, list | tuple) and len(atlas) == 2 and all(map(is_image, atlas)):
@@ -160,6 +172,19 @@ class _Sampler:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_covered, values[self.index], 0)
+
+
+def _read_probabilities(atlas: AtlasLike, masker: Masker | None) -> sparse.csr_array:
+    image = atlas["maps"] if isinstance(atlas, Mapping) and "maps" in atlas else atlas
+    maps = open_maps(image, "atlas") if is_image(image) else []
+    if len(maps) < 2:
+        raise ValueError("soft_labels needs a probabilistic atlas: an image with a map per region.")
+    sample = _Sampler(maps[0], masker)
+    rows = (np.nan_to_num(sample(item.read())).clip(0).astype(float) for item in maps)
+    values = sparse.vstack([sparse.csr_array(row[None]) for row in rows], format="csr")
+    # Atlases hold shares, per cents, or bytes.
+    whole = next((top for top in (1, 100, 255) if values.max() <= 1.01 * top), values.max())
+    return sparse.csr_array(values / np.maximum(values.sum(axis=0), whole))
 
 
 def _most_probable(maps: list[Map], sample: _Sampler) -> tuple[np.ndarray, int]:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import starmap
 from typing import cast
 
 import numpy as np
 from nilearn.image import smooth_img
 
+from roiselect._parallel import parallel_stream
 from roiselect.geometry import Grayordinates, Grid, Space, resample
 from roiselect.inputs._images import Map, open_map
 from roiselect.inputs._masks import Selection
@@ -15,7 +17,7 @@ from roiselect.inputs._memory import check_memory
 from roiselect.inputs._missing import zeros_are_data
 
 # A brain fills at least this share of the box around it.
-_BRAIN_SHARE = 0.2
+BRAIN_SHARE = 0.2
 
 
 def commonest_space(maps: list[Map]) -> Space:
@@ -45,7 +47,11 @@ def check_spaces(maps: list[Map], space: Space, owner: str) -> None:
 
 
 def extract(
-    effects: list[Map], variances: list[Map] | None, selection: Selection, min_count: int
+    effects: list[Map],
+    variances: list[Map] | None,
+    selection: Selection,
+    min_count: int,
+    n_jobs: int | None = 1,
 ) -> tuple[np.ndarray, np.ndarray | None, Selection]:
     """Read the selected values of each map.
 
@@ -53,32 +59,37 @@ def extract(
     """
     maps = effects + (variances or [])
     largest = max((item.space for item in maps), key=lambda space: math.prod(space.shape))
-    subjects = _read_subjects(effects, variances, selection)
+    tasks = [
+        (item, variances[i] if variances else None, selection) for i, item in enumerate(effects)
+    ]
+    subjects: Iterator[list[np.ndarray]] = starmap(_read_subject, tasks)
+    # The maps of one file are best read in their order.
+    if n_jobs != 1 and all(item.path for item in maps):
+        subjects = parallel_stream(_read_subject, tasks, n_jobs=n_jobs)
     inside = selection.inside
     if inside is None:
-        check_memory(len(maps), int(_BRAIN_SHARE * math.prod(selection.space.shape)), largest)
+        check_memory(len(maps), int(BRAIN_SHARE * math.prod(selection.space.shape)), largest)
         inside, subjects = _find_covered(subjects, selection.space, min_count)
     n_voxels = int(inside.sum())
     check_memory(len(maps), n_voxels, largest)
+    in_file_order = np.ravel_multi_index(np.nonzero(inside), inside.shape, order="F")
     rows = [np.empty((len(effects), n_voxels)) for _ in range(1 if variances is None else 2)]
     for i, volumes in enumerate(subjects):
         for table, volume in zip(rows, volumes, strict=True):
-            table[i] = volume[inside]
+            is_fortran = volume.flags.f_contiguous
+            table[i] = volume.ravel("F").take(in_file_order) if is_fortran else volume[inside]
     return rows[0], None if variances is None else rows[1], replace(selection, inside=inside)
 
 
-def _read_subjects(
-    effects: list[Map], variances: list[Map] | None, selection: Selection
-) -> Iterator[list[np.ndarray]]:
-    """Yield each subject's effect and, if there is one, variance, on the selection's space."""
-    for i, effect in enumerate(effects):
-        values = effect.read(keep_lone_values=True)
-        if selection.smoothing_fwhm:
-            values = _smooth(values, effect.space, selection.smoothing_fwhm)
-        volumes = [_place(values, effect, selection.space)]
-        if variances is not None:
-            volumes.append(_place(variances[i].read(), variances[i], selection.space))
-        yield volumes
+def _read_subject(effect: Map, variance: Map | None, selection: Selection) -> list[np.ndarray]:
+    """Give the effect and, if there is one, the variance, on the selection's space."""
+    values = effect.read(keep_lone_values=True)
+    if selection.smoothing_fwhm:
+        values = _smooth(values, effect.space, selection.smoothing_fwhm)
+    volumes = [_place(values, effect, selection.space)]
+    if variance is not None:
+        volumes.append(_place(variance.read(), variance, selection.space))
+    return volumes
 
 
 def _place(values: np.ndarray, source: Map, target: Space) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Open images from their headers, and read their maps one at a time."""
 
+import math
 import os
 import zlib
 from collections.abc import Callable, Mapping
@@ -11,6 +12,8 @@ from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
+from isal.igzip_lib import IsalError
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage, ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
@@ -18,8 +21,9 @@ from nilearn.surface import SurfaceImage
 from scipy import ndimage
 
 from roiselect._types import PathLike
-from roiselect.geometry import Mesh, Space
+from roiselect.geometry import Grid, Mesh, Space
 from roiselect.inputs._headers import check_bucket, read_grid
+from roiselect.inputs._memory import check_memory
 from roiselect.inputs._surfaces import (
     CIFTI_SUFFIXES,
     SurfaceMaps,
@@ -40,7 +44,10 @@ _READ_ERRORS = (
     ImageFileError,
     HeaderDataError,
     ExpatError,
+    IsalError,
 )
+_MOST_VOLUMES = 200_000
+_MOST_INFLATION = 1032  # the limit of the deflate format
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +206,13 @@ def _volume_maps(image: Any, role: str) -> list[Map]:
     if sum(size > 1 for size in extra) > 1 or 0 in image.shape:
         raise ValueError(f"{name} has shape {image.shape}; a 3-D or 4-D image is needed.")
     check_bucket(image, name, role)
+    _check_file_size(data, grid, name)
     step = _scaling_step(data)
     if np.prod(extra) == 1:
-        return [Map(name, grid, lambda: np.asarray(data).reshape(grid.shape), path, step)]
+        return [Map(name, grid, partial(_read_volume, data, grid.shape), path, step)]
+    # Describing millions of maps would itself take minutes.
+    if np.prod(extra) > _MOST_VOLUMES:
+        raise ValueError(f"{name} declares {np.prod(extra):,} volumes, which no study has.")
     if type(data) is ArrayProxy:
         # Reopening a compressed file for each volume would unpack it from its start each time.
         layout = (data.shape, data.dtype, data.offset, data.slope, data.inter)
@@ -210,6 +221,32 @@ def _volume_maps(image: Any, role: str) -> list[Map]:
         Map(f"volume {i} of {name}", grid, partial(data.__getitem__, (..., *index)), None, step)
         for i, index in enumerate(np.ndindex(extra))
     ]
+
+
+def _check_file_size(data: ArrayProxy, grid: Grid, name: str) -> None:
+    """Name a file that is too short for its header before any work is done."""
+    path = getattr(data, "file_like", None)
+    if type(data) is not ArrayProxy or not isinstance(path, str) or not os.path.isfile(path):
+        return
+    needed, size = data.offset + math.prod(data.shape) * data.dtype.itemsize, os.path.getsize(path)
+    inflation = {".nii": 1, ".img": 1, ".gz": _MOST_INFLATION}.get(Path(path).suffix, math.inf)
+    if size * inflation < needed:
+        check_memory(0, 0, grid)
+        raise ValueError(
+            f"Cannot read {name}: its header declares an image of shape {data.shape}, which a file "
+            f"of {size:,} bytes cannot hold."
+        )
+
+
+def _read_volume(data: ArrayProxy, shape: tuple[int, ...]) -> np.ndarray:
+    is_plain = type(data) is ArrayProxy and (data.slope, data.inter, data.order) == (1, 0, "F")
+    if is_plain and str(data.file_like).endswith(".nii.gz"):
+        # Inflating is most of the time that a large study takes, and this is three times as fast.
+        with igzip.open(data.file_like) as file:
+            content = file.read(data.offset + math.prod(shape) * data.dtype.itemsize + 1)
+        values = np.frombuffer(content, data.dtype, math.prod(shape), data.offset)
+        return values.reshape(shape, order="F")
+    return np.asarray(data).reshape(shape)
 
 
 def _scaling_step(data: Any) -> float:

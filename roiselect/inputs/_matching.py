@@ -50,8 +50,8 @@ def in_map_order(table: pd.DataFrame, names: Names, source: str, has_index: bool
     return table
 
 
-def order_variances(effects: Names, variances: Names) -> list[int]:
-    """Return the variance map of each effect map."""
+def order_variances(effects: Names, variances: Names, role: str = "variances") -> list[int]:
+    """Return the variance map, or the map in another `role`, of each effect map."""
     in_order = list(range(len(effects.subjects)))
     have_paths, first, second = (
         effects.paths and variances.paths,
@@ -75,14 +75,16 @@ def order_variances(effects: Names, variances: Names) -> list[int]:
     if all(people[0] + people[1]):
         if people[0] == people[1]:
             return in_order
+        if set(people[0]) == set(people[1]) and len(set(people[0])) == len(in_order):
+            return [people[1].index(person) for person in people[0]]
     elif effects.are_counters or variances.are_counters:
         return in_order
     lone_effects = [n for n, key in zip(effects.subjects, ours, strict=True) if key not in theirs]
     lone = [n for n, key in zip(variances.subjects, theirs, strict=True) if key not in ours]
     raise ValueError(
-        f"The effects and the variances name different subjects: {list_some(lone_effects)} has no "
-        f"variance map, and {list_some(lone)} no effect map. If they do correspond, give X as "
-        "(effect, variance) pairs."
+        f"X and {role} name different subjects: {list_some(lone_effects)} only in the first, and "
+        f"{list_some(lone)} only in the second. If they do correspond, give both as Series with "
+        "one index."
     )
 
 

@@ -27,8 +27,10 @@ def check_memory(n_maps: int, n_voxels: int, space: Space) -> None:
 
 
 def available_memory() -> int:
-    """Give the bytes that can still be used, within a container's limit if there is one."""
-    available = psutil.virtual_memory().available
+    """Give the bytes that can still be used, within the limits of the process and container."""
+    available, process = psutil.virtual_memory().available, psutil.Process()
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        available = min(available, max(limit - process.memory_info().vms, 0))
     try:
         return min(available, int(_CONTAINER_LIMIT.read_text()))
     except (OSError, ValueError):  # No container, or "max".

@@ -28,6 +28,34 @@ def zeros_are_data(values: np.ndarray) -> bool:
     return bool(sizes.size - nonzero.size <= n_neighbours + 3 * np.sqrt(n_neighbours))
 
 
+def mark_missing(
+    effects: np.ndarray,
+    variances: np.ndarray | None,
+    kind: str,
+    names: list[str],
+    has_geometry: bool,
+) -> None:
+    """Apply the checks that need one subject at a time."""
+    if has_geometry:
+        drop_background(effects, names)
+    check_coverage(effects, names, has_geometry=has_geometry)
+    if variances is not None:
+        convert_variances(effects, variances, kind, names)
+
+
+def check_coverage(effects: np.ndarray, names: list[str], *, has_geometry: bool) -> None:
+    """Refuse empty maps. A bare array may have empty rows, as any table with gaps may."""
+    empty = [name for name, row in zip(names, effects, strict=True) if np.isnan(row).all()]
+    if not empty:
+        return
+    if has_geometry:
+        raise ValueError(
+            f"No value is observed in {list_some(empty)}: all inside the mask are 0 or NaN. "
+            "Check that the maps and the mask overlap, or leave the empty maps out."
+        )
+    warn(f"No value is observed in {list_some(empty)}: all are NaN.")
+
+
 def drop_background(effects: np.ndarray, names: list[str]) -> None:
     """Mark as missing the zeros of uncovered voxels, and infinite effects."""
     infinite = np.zeros(len(effects), dtype=int)
@@ -44,19 +72,23 @@ def drop_background(effects: np.ndarray, names: list[str]) -> None:
 
 def drop_constant_voxels(effects: np.ndarray) -> None:
     """Mark as missing the voxels where all subjects have one value: a fill, not a measurement."""
-    is_constant = np.fmax.reduce(effects) == np.fmin.reduce(effects)
-    counts = np.count_nonzero(~np.isnan(effects[:, is_constant]), axis=0)
+    counts = len(effects) - np.count_nonzero(np.isnan(effects), axis=0)
+    are_equal = np.fmax.reduce(effects) == np.fmin.reduce(effects)
+    effects[:, find_constant_voxels(are_equal, counts, len(effects))] = np.nan
+
+
+def find_constant_voxels(are_equal: np.ndarray, counts: np.ndarray, n_subjects: int) -> np.ndarray:
+    """`counts` subjects cover each voxel, and `are_equal` tells where they have one value."""
     # A few rounded values can agree by chance.
-    is_constant[is_constant] = counts >= max(3, len(effects) / 2)
-    if not is_constant.any():
-        return
-    effects[:, is_constant] = np.nan
-    if np.isnan(effects).all():
+    is_constant = are_equal & (counts >= max(3, n_subjects / 2))
+    if is_constant.any() and not counts[~is_constant].any():
         raise ValueError("Every subject has the same map: each voxel is constant across them.")
-    warn(
-        f"{is_constant.sum()} voxels are constant across subjects, so their error cannot be "
-        "estimated; they are treated as missing."
-    )
+    if is_constant.any():
+        warn(
+            f"{is_constant.sum()} voxels are constant across subjects, so their error cannot be "
+            "estimated; they are treated as missing."
+        )
+    return is_constant
 
 
 def convert_variances(
@@ -98,6 +130,8 @@ def _screen_signs(effects: np.ndarray, variances: np.ndarray, kind: str, names: 
     signed: list[str] = []
     repeated: list[str] = []
     for effect, variance, name in zip(effects, variances, names, strict=True):
+        if kind != "t" and not (variance < 0).any() and np.any(np.abs(effect - variance) > 0):
+            continue
         both = np.isfinite(effect) & np.isfinite(variance)
         effect, variance = effect[both], variance[both]
         wrong = variance * np.sign(effect) < 0 if kind == "t" else variance < 0

@@ -72,10 +72,13 @@ def combine_people(
     )
     if not len(blocks):
         raise ValueError("The contrast is within people, but none has maps of two conditions.")
-    weights, effects = combine_maps(weights, blocks, study.effects)
-    variances = None if study.variances is None else weights.power(2) @ study.variances
+    weights, effects = combine_maps(weights, blocks, np.asarray(study.effects))
+    variances = None if study.variances is None else weights.power(2) @ np.asarray(study.variances)
     names = Names([labels[block] for block in blocks])
     combined = replace(study, effects=effects, variances=variances, names=names)
+    if study.guides is not None:
+        means = [np.nanmean(study.guides[numbers == block], axis=0) for block in blocks]
+        combined.guides = np.stack(means)
     return combined, weights @ regressors, blocks
 
 

@@ -1,6 +1,6 @@
 """Look for the mistakes that leave a study readable but wrong."""
 
-import zlib
+import hashlib
 
 import numpy as np
 
@@ -15,19 +15,6 @@ _MAX_SCALE_RATIO = 20
 _SCALE_SAMPLE = 5000
 # An array this wide holds voxels rather than regional means.
 _MIN_MAP_WIDTH = 1000
-
-
-def check_coverage(effects: np.ndarray, names: list[str], *, has_geometry: bool) -> None:
-    """Refuse empty maps. A bare array may have empty rows, as any table with gaps may."""
-    empty = [name for name, row in zip(names, effects, strict=True) if np.isnan(row).all()]
-    if not empty:
-        return
-    if has_geometry:
-        raise ValueError(
-            f"No value is observed in {list_some(empty)}: all inside the mask are 0 or NaN. "
-            "Check that the maps and the mask overlap, or leave the empty maps out."
-        )
-    warn(f"No value is observed in {list_some(empty)}: all are NaN.")
 
 
 def check_mask_use(effects: np.ndarray, min_subjects: int) -> None:
@@ -55,17 +42,22 @@ def warn_of_background(effects: np.ndarray) -> None:
         )
 
 
-def warn_of_duplicates(effects: np.ndarray, names: list[str]) -> None:
+def fingerprint(row: np.ndarray) -> bytes | None:
+    """Digest a map, unless it is so small that another may equal it by chance."""
+    missing = np.isnan(row)
+    if row.size - np.count_nonzero(missing) < _MIN_VALUES:
+        return None
+    return hashlib.sha256(np.where(missing, np.nan, row).data).digest()
+
+
+def report_duplicates(prints: list[bytes | None], names: list[str]) -> None:
     """Warn if two subjects have the same map."""
-    first_with: dict[int, int] = {}
-    pairs = []
-    for i, row in enumerate(effects):
-        values = row[~np.isnan(row)]
-        if values.size < _MIN_VALUES:
-            continue
-        first = first_with.setdefault(zlib.crc32(values.tobytes()), i)
-        if first != i and np.array_equal(row, effects[first], equal_nan=True):
-            pairs.append(f"{names[i]} is identical to {names[first]}")
+    first_with: dict[bytes | None, int] = {}
+    pairs = [
+        f"{names[i]} is identical to {names[first_with[own]]}"
+        for i, own in enumerate(prints)
+        if own and first_with.setdefault(own, i) != i
+    ]
     if pairs:
         warn(
             f"The same map is given twice: {list_some(pairs)}. Duplicates count as independent "
@@ -73,9 +65,8 @@ def warn_of_duplicates(effects: np.ndarray, names: list[str]) -> None:
         )
 
 
-def warn_of_units(effects: np.ndarray, names: list[str]) -> None:
+def report_units(scales: np.ndarray, names: list[str]) -> None:
     """Warn if some subjects are on another scale than the rest."""
-    scales = np.array([_typical_size(row) for row in effects])
     if np.count_nonzero(scales > 0) < 2:
         return
     ratios = scales / np.nanquantile(scales, 0.5, method="lower")
@@ -88,7 +79,7 @@ def warn_of_units(effects: np.ndarray, names: list[str]) -> None:
         )
 
 
-def _typical_size(row: np.ndarray) -> float:
+def typical_size(row: np.ndarray) -> float:
     sizes = np.abs(row[:: max(1, row.size // _SCALE_SAMPLE)])
     sizes = sizes[sizes > 0]
     return float(np.median(sizes)) if sizes.size >= _MIN_VALUES else np.nan

@@ -4,29 +4,30 @@ import math
 import os
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from roiselect._parameters import check_choice, warn
-from roiselect._types import MeshLike
+from roiselect._types import MaskLike, MeshLike
 from roiselect.inputs._extraction import check_spaces, commonest_space, extract
 from roiselect.inputs._masks import Selection, add_mesh, check_width, select, smoothing_of
 from roiselect.inputs._missing import (
     VARIANCE_KINDS,
-    convert_variances,
-    drop_background,
     drop_constant_voxels,
+    mark_missing,
 )
 from roiselect.inputs._naming import Names
 from roiselect.inputs._screening import (
-    check_coverage,
     check_mask_use,
+    fingerprint,
+    report_duplicates,
+    report_units,
+    typical_size,
     warn_of_background,
-    warn_of_duplicates,
-    warn_of_units,
 )
 from roiselect.inputs._sources import Sources, gather
+from roiselect.inputs._streaming import Reading, is_too_large, stream
 from roiselect.inputs._surfaces import read_mesh
 
 
@@ -37,7 +38,7 @@ class Study:
     Attributes
     ----------
     effects : ndarray of shape (n_subjects, n_voxels)
-        NaN where missing.
+        NaN where missing. For an estimator that allows it, a large study is on disk instead.
     variances : ndarray of shape (n_subjects, n_voxels) or None
         Positive, and NaN exactly where the effects are.
     masker : fitted NiftiMasker, SurfaceMasker or None
@@ -45,6 +46,8 @@ class Study:
     names : Names
     columns : list of str or None
         The regions, where files held regional means.
+    guides : ndarray of shape (n_subjects, n_kinds, n_voxels) or None
+        The maps of ``align_on``.
     """
 
     effects: np.ndarray
@@ -52,16 +55,18 @@ class Study:
     masker: Any
     names: Names
     columns: list[str] | None = None
+    guides: np.ndarray | None = None
 
     @property
     def subjects(self) -> list[str]:
         return self.names.subjects
 
-    def take(self, rows: np.ndarray) -> "Study":
+    def take(self, rows: np.ndarray | slice) -> "Study":
         """Return the study of some subjects."""
         variances = None if self.variances is None else self.variances[rows]
         names = self.names.take(np.arange(len(self.subjects))[rows].tolist())
-        return Study(self.effects[rows], variances, self.masker, names)
+        guides = None if self.guides is None else self.guides[rows]
+        return Study(self.effects[rows], variances, self.masker, names, self.columns, guides)
 
 
 def read_study(
@@ -73,6 +78,7 @@ def read_study(
     variance_kind: str = "variance",
     min_subjects: int = 2,
     mesh: MeshLike | None = None,
+    reading: Reading | None = None,
 ) -> Study:
     """Read and check the subjects that an estimator is fitted on.
 
@@ -91,6 +97,8 @@ def read_study(
     min_subjects : int
     mesh : PolyMesh or dict, optional
         The geometry of maps on a surface.
+    reading : Reading, optional
+        With how many jobs to read files, and whether a large study may be kept on disk.
 
     Returns
     -------
@@ -105,11 +113,19 @@ def read_study(
     if sources.is_array:
         study, is_mask_from_data = _study_of_array(sources, mask), False
     else:
-        study, is_mask_from_data = _study_of_images(sources, mask, min_count)
+        asked, reading = _select_voxels(sources, mask), reading or Reading()
+        maps = sources.effects, sources.variances
+        if reading.may_stream and is_too_large(len(maps[0]) + len(maps[1] or []), asked):
+            effects, known, found = stream(*maps, asked, min_count, variance_kind, reading)
+            stored = cast(tuple[np.ndarray, np.ndarray | None], (effects, known))
+            return Study(*stored, add_mesh(found.masker(), mesh), sources.names)
+        values, variances, found = extract(*maps, asked, min_count, reading.n_jobs)
+        study = Study(values, variances, found.masker(), sources.names)
+        is_mask_from_data = asked.inside is None
     names = sources.describe()
-    _mark_missing(study, variance_kind, names)
-    warn_of_duplicates(study.effects, names)
-    warn_of_units(study.effects, names)
+    mark_missing(study.effects, study.variances, variance_kind, names, study.masker is not None)
+    report_duplicates([fingerprint(row) for row in study.effects], names)
+    report_units(np.array([typical_size(row) for row in study.effects]), names)
     if study.masker is None:
         warn_of_background(study.effects)
     elif study.variances is None:
@@ -164,9 +180,8 @@ def read_new_study(
             maps = sources.effects + (sources.variances or [])
             check_spaces(maps, selection.space, f"{name} was fitted")
         effects, variances, _ = extract(sources.effects, sources.variances, selection, 1)
-    study = Study(effects, variances, masker, sources.names)
-    _mark_missing(study, variance_kind, sources.describe())
-    return study
+    mark_missing(effects, variances, variance_kind, sources.describe(), masker is not None)
+    return Study(effects, variances, masker, sources.names)
 
 
 def _check_variance_settings(sources: Sources, mask: Any, contrast: Any, kind: str) -> None:
@@ -198,23 +213,11 @@ def _study_of_array(sources: Sources, mask: Any) -> Study:
     return Study(sources.effects, sources.variances, masker, sources.names)
 
 
-def _study_of_images(sources: Sources, mask: Any, min_count: int) -> tuple[Study, bool]:
-    """Read the images, and tell whether the data had to supply the mask."""
+def _select_voxels(sources: Sources, mask: MaskLike | None) -> Selection:
     space = commonest_space(sources.effects)
     if getattr(mask, "target_affine", None) is None:
         check_spaces(sources.effects + (sources.variances or []), space, "the other maps are")
-    asked = select(mask, space)
-    effects, variances, found = extract(sources.effects, sources.variances, asked, min_count)
-    return Study(effects, variances, found.masker(), sources.names), asked.inside is None
-
-
-def _mark_missing(study: Study, variance_kind: str, names: list[str]) -> None:
-    has_geometry = study.masker is not None
-    if has_geometry:
-        drop_background(study.effects, names)
-    check_coverage(study.effects, names, has_geometry=has_geometry)
-    if study.variances is not None:
-        convert_variances(study.effects, study.variances, variance_kind, names)
+    return select(mask, space)
 
 
 def _without_rare_voxels(study: Study, min_count: int) -> Study:

@@ -1,5 +1,6 @@
 """Bayesian selection of atlas regions."""
 
+from roiselect._public import publish
 from roiselect.regions._atlases import compare_atlases
 from roiselect.regions._calibration import calibrate_penalty
 from roiselect.regions._search import BayesianRegionSelectorCV, reproducibility_scorer
@@ -12,3 +13,11 @@ __all__ = [
     "compare_atlases",
     "reproducibility_scorer",
 ]
+
+publish(
+    BayesianRegionSelector,
+    BayesianRegionSelectorCV,
+    calibrate_penalty,
+    compare_atlases,
+    reproducibility_scorer,
+)

@@ -44,7 +44,7 @@ def fit_spatial_model(
 ) -> SpatialUncertaintyTemplate | None:
     if model is None:
         return None
-    key = cache_key(memory, "displacements", model, study.effects, study.variances)
+    key = cache_key(memory, "displacements", model, study.effects, study.variances, study.guides)
     return remember(memory, key, lambda: model._fit_study(study))
 
 

@@ -9,37 +9,56 @@ import pandas as pd
 from scipy import stats
 from scipy.special import expit
 from sklearn.model_selection import check_cv
+from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
 from roiselect._parameters import warn
+from roiselect._types import (
+    AtlasLike,
+    Contrast,
+    Maps,
+    MaskLike,
+    Memory,
+    MeshLike,
+    Seed,
+    VariancePriorLike,
+)
+from roiselect.geometry import coordinates_apart, lacks_mesh
 from roiselect.inputs import Study, read_atlas, read_study
-from roiselect.regions._alignment import fit_spatial_model, make_spatial_model, training_landings
+from roiselect.regions._alignment import (
+    SpatialSetting,
+    fit_spatial_model,
+    make_spatial_model,
+    training_landings,
+)
+from roiselect.regions._partitions import gain_over_random
 from roiselect.regions._settings import check_spatial_uncertainty, check_variance_prior
 from roiselect.regions._steps import index_regions
 from roiselect.regions.thesis import Analysis, sum_over_networks
 
 
 def compare_atlases(
-    X: Any,
-    atlases: Mapping[Any, Any],
+    X: Maps,
+    atlases: Mapping[str, AtlasLike],
     *,
-    variances: Any = None,
-    mask: Any = None,
-    spatial_uncertainty: Any = "auto",
-    variance_prior: Any = "scaled",
+    variances: Maps | None = None,
+    mask: MaskLike | None = None,
+    mesh: MeshLike | None = None,
+    spatial_uncertainty: SpatialSetting = "auto",
+    variance_prior: VariancePriorLike = "scaled",
     cv: Any = 5,
-    first_level_contrast: Any = None,
+    first_level_contrast: Contrast | None = None,
     variance_kind: str = "variance",
-    memory: Any = None,
-    random_state: Any = 0,
+    memory: Memory = None,
+    random_state: Seed = 0,
     n_jobs: int | None = None,
     verbose: int = 0,
 ) -> pd.DataFrame:
     """Rank atlases by their evidence for the group's mean map.
 
     All atlases explain the same voxels with the same displacements; the voxels that an atlas
-    leaves unlabelled form one more region. Smooth noise raises the evidence of finer atlases
-    whatever the truth, so read the held-out score beside it.
+    leaves unlabelled form one more region. Smooth maps reward any small, round regions, in
+    the evidence and in the held-out score alike, so choose by ``gain_over_random``.
 
     Parameters
     ----------
@@ -49,7 +68,7 @@ def compare_atlases(
         Atlases by name, each in any form that :class:`BayesianRegionSelector` takes.
     variances : like `X`, optional
         First-level variance maps.
-    mask, spatial_uncertainty, variance_prior
+    mask, mesh, spatial_uncertainty, variance_prior
         As in :class:`BayesianRegionSelector`.
     cv : int, splitter or iterable of splits, default=5
         The folds of the held-out score.
@@ -64,6 +83,8 @@ def compare_atlases(
         the regions' means and variances, averaged over subjects; ``held_out_error`` is the
         standard error of its difference from the best. ``n_regions`` counts the labelled regions
         with data, and ``coverage`` is the share of the voxels that they hold.
+        ``gain_over_random`` is the held-out log density, without displacements, less that of random
+        partitions into regions of the same sizes, and ``gain_error`` its standard error.
     """
     if not isinstance(atlases, Mapping) or not atlases or "maps" in atlases:
         raise ValueError("atlases must be a dict of one or more atlases, by name.")
@@ -73,6 +94,7 @@ def compare_atlases(
         X,
         variances,
         mask=mask,
+        mesh=mesh,
         first_level_contrast=first_level_contrast,
         variance_kind=variance_kind,
     )
@@ -88,17 +110,23 @@ def compare_atlases(
         # Values may land on voxels that no subject covers, and no atlas may lose them.
         regions = ids.get_indexer(labels)
         analysis = Analysis(study, columns, regions, len(ids), landings, variance_prior, n_jobs, 0)
-        covered = labels[index_regions(labels, ids, study.effects) >= 0]
+        covered = labels[index_regions(labels, ids, ~np.isnan(study.effects).all(axis=0)) >= 0]
         densities[name] = np.concatenate([_held_out(analysis, *split) for split in splits])
         rows[name] = {
             "log_evidence": sum_over_networks(analysis.estimates(), 0.5),
             "n_regions": np.count_nonzero(np.unique(covered)),
             "coverage": np.mean(covered != 0),
         }
+        if not lacks_mesh(study.masker):
+            positions = coordinates_apart(study.masker, len(labels))
+            gain = gain_over_random(
+                study.effects, labels, positions, splits, check_random_state(random_state)
+            )
+            rows[name] |= {"gain_over_random": gain[0], "gain_error": gain[1]}
     return _rank(pd.DataFrame.from_dict(rows, orient="index"), np.array(list(densities.values())))
 
 
-def _read_labels(name: Any, atlas: Any, study: Study) -> np.ndarray:
+def _read_labels(name: str, atlas: AtlasLike, study: Study) -> np.ndarray:
     try:
         return read_atlas(atlas, None, study.masker, study.effects.shape[1]).labels
     except ValueError as error:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
@@ -17,6 +18,7 @@ from roiselect._types import (
     AtlasLike,
     Column,
     DesignLike,
+    Guides,
     Labels,
     Maps,
     Memory,
@@ -25,7 +27,7 @@ from roiselect._types import (
     Seed,
     VariancePriorLike,
 )
-from roiselect.inputs import Study, read_atlas
+from roiselect.inputs import Study, add_guides, read_atlas
 from roiselect.regions._alignment import SpatialSetting, make_spatial_model, new_landings
 from roiselect.regions._migration import migrate_selector
 from roiselect.regions._prediction import Sample, predictive_log_density
@@ -44,6 +46,7 @@ class FitData(NamedTuple):
     variances: Maps | None
     design_matrix: DesignLike | None
     groups: Column | PathLike | None
+    align_on: Guides | None
 
 
 class BaseRegionSelector(SelectorMixin, DesignEstimator):
@@ -59,6 +62,11 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
     random_state: Seed
     n_jobs: int | None
     verbose: int
+    soft_labels = False
+    _label_prior_: sparse.csr_array | None = None
+
+    __metadata_request__fit = __metadata_request__transform = {"align_on": True}
+    __metadata_request__predict = __metadata_request__score = {"align_on": True}
 
     def probability_path(self, cs: ArrayLike) -> pd.DataFrame:
         """Return the probabilities that each numeric ``c`` would give, without fitting again.
@@ -76,18 +84,22 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         check_is_fitted(self)
         if self._is_joint:
             raise ValueError("A numeric c does not apply to a joint test of several effects.")
+        if np.isnan(self.variance_prior_[0]):
+            raise ValueError("This study was too large for memory, and a numeric c needs it there.")
         penalties = check_array(np.atleast_1d(cs), ensure_2d=False, ensure_non_negative=True)
         path = penalised_probabilities(
             self._estimates_, self.prior_probability_.to_numpy(), penalties
         )
         return pd.DataFrame(path, index=self.regions_.index, columns=pd.Index(penalties, name="c"))
 
-    def transform(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
+    def transform(
+        self, X: Maps, *, variances: Maps | None = None, align_on: Guides | None = None
+    ) -> np.ndarray:
         """Return each subject's mean in each selected region, after its displacement.
 
         Parameters
         ----------
-        X, variances
+        X, variances, align_on
             Subjects' maps, in any form that `fit` takes.
 
         Returns
@@ -95,7 +107,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         means : ndarray of shape (n_subjects, n_selected)
             NaN where a subject does not cover a region.
         """
-        means = self._average(self._read_new(X, variances)).effects
+        means = self._average(self._read_guided(X, variances, align_on)).effects
         if not self.get_support().any():
             warn("No region was selected, so there are no features.")
         return means[:, self.get_support()]
@@ -108,10 +120,13 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
         groups: Column | PathLike | None = None,
+        align_on: Guides | None = None,
     ) -> np.ndarray:
         """Fit, then transform the same subjects. The parameters are those of `fit`."""
-        self.fit(X, y, variances=variances, design_matrix=design_matrix, groups=groups)
-        return self.transform(X, variances=variances)
+        self.fit(
+            X, y, variances=variances, design_matrix=design_matrix, groups=groups, align_on=align_on
+        )
+        return self.transform(X, variances=variances, align_on=align_on)
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """Paint values onto the selected regions.
@@ -169,12 +184,13 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        align_on: Guides | None = None,
     ) -> np.ndarray:
         """Return each subject's expected map: the template, seen through its displacement.
 
         Parameters
         ----------
-        X, y, variances, design_matrix
+        X, y, variances, design_matrix, align_on
             As in `fit`. `y` or `design_matrix` is needed if the model was fitted with it.
 
         Returns
@@ -182,7 +198,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         maps : ndarray of shape (n_subjects, n_voxels)
             0 where a voxel lands outside all regions.
         """
-        study = self._read_new(X, variances)
+        study = self._read_guided(X, variances, align_on)
         maps = (
             self._read_rows(study, y, design_matrix) @ self._standardizer_ @ self._averaged_maps().T
         )
@@ -197,6 +213,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
         groups: Column | PathLike | None = None,
+        align_on: Guides | None = None,
         sample_weight: Column | None = None,
     ) -> float:
         """Return the mean log predictive density of new subjects' regional means.
@@ -206,7 +223,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
 
         Parameters
         ----------
-        X, y, variances, design_matrix, groups
+        X, y, variances, design_matrix, groups, align_on
             Held-out subjects, as in `fit`.
         sample_weight : array-like of shape (n_subjects,), optional
             Weights of the subjects in the average.
@@ -215,7 +232,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         -------
         score : float
         """
-        new = self._measure(FitData(X, y, variances, design_matrix, groups))
+        new = self._measure(FitData(X, y, variances, design_matrix, groups, align_on))
         effects = self._expected_effects() / self._standardizer_[0, -1]
         training = RegionalMeans(self.subject_means_.to_numpy(), self._mean_variances_)
         densities = predictive_log_density(
@@ -227,8 +244,9 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return float(np.average(densities, weights=weights))
 
-    def _read_problem(self, data: FitData) -> Problem:
-        study = self._read_training(data.X, data.variances)
+    def _read_problem(self, data: FitData, may_stream: bool = False) -> Problem:
+        study = self._read_training(data.X, data.variances, may_stream and data.align_on is None)
+        study = add_guides(study, data.align_on)
         outline = outline_study(study)
         study, design, people = self._read_design(study, data.y, data.design_matrix, data.groups)
         labels = self.labels
@@ -242,10 +260,14 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
                 )
             if labels is None and hasattr(self, "feature_names_in_"):
                 labels = dict(enumerate(self.feature_names_in_, start=1))
-        parcellation = read_atlas(self.atlas, labels, study.masker, self.n_features_in_)
+        parcellation = read_atlas(
+            self.atlas, labels, study.masker, self.n_features_in_, self.soft_labels
+        )
         prior = resolve_prior_probability(self.prior_probability, parcellation.names)
         shared = {name: getattr(self, name) for name in ("random_state", "n_jobs", "verbose")}
         spatial_model = make_spatial_model(self.spatial_uncertainty, study.masker, **shared)
+        if spatial_model is None and data.align_on is not None:
+            raise ValueError("align_on needs displacements, which are off or have no geometry.")
         return Problem(study, design, parcellation, prior, spatial_model, outline, people)
 
     def _plan(self) -> Plan:
@@ -265,6 +287,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         self._coding_, self._regressors_ = summary.design.coding, summary.design.regressors
         self._estimates_, self._coefficients_, self._standardizer_, _ = evidence
         self._region_of_voxel_ = summary.region_of_voxel
+        self._label_prior_ = summary.label_prior
         self._mean_variances_ = summary.means.variances
         self._set_map("atlas", self._paint(ids.to_numpy(dtype=np.int32)))
 
@@ -303,11 +326,13 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
 
     def _average(self, study: Study) -> RegionalMeans:
         landings = new_landings(self.spatial_model_, study)
-        return average_study(study, self._region_of_voxel_, len(self.regions_), landings)
+        return average_study(
+            study, self._region_of_voxel_, len(self.regions_), landings, self._label_prior_
+        )
 
     def _measure(self, data: FitData) -> Sample:
         def compute() -> Sample:
-            study = self._read_new(data.X, data.variances, scoring=True)
+            study = self._read_guided(data.X, data.variances, data.align_on, scoring=True)
             study, rows = self._read_scored(study, data.y, data.design_matrix, data.groups)
             return Sample(self._average(study), rows @ self._standardizer_)
 

@@ -20,6 +20,7 @@ from roiselect._types import (
     Column,
     Contrast,
     DesignLike,
+    Guides,
     Labels,
     Maps,
     MaskLike,
@@ -166,12 +167,13 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
         groups: Column | None = None,
+        align_on: Guides | None = None,
     ) -> Self:
         """Choose the penalty, then fit all subjects with it.
 
         Parameters
         ----------
-        X, y, variances, design_matrix
+        X, y, variances, design_matrix, align_on
             As in :meth:`BayesianRegionSelector.fit`.
         groups : array-like of shape (n_subjects,), optional
             Each map's person. If `cv` is a splitter, they go to it instead, and may be families
@@ -185,7 +187,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         cs = _DEFAULT_CS if self.cs is None else check_penalty_grid(self.cs)
         score_fold = self._fold_scorer()
         people = groups if self._makes_own_folds else None
-        problem = self._read_problem(FitData(X, y, variances, design_matrix, people))
+        problem = self._read_problem(FitData(X, y, variances, design_matrix, people, align_on))
         check_single_effect(problem.design)
         splits = self._split(problem, y, groups)
         progress = tqdm(splits, desc="Folds", disable=not self.verbose)

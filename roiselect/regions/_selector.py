@@ -2,6 +2,10 @@
 
 from typing import Self
 
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+
 from roiselect._base import records_warnings
 from roiselect._caching import cache_key, remember
 from roiselect._types import (
@@ -10,6 +14,7 @@ from roiselect._types import (
     Column,
     Contrast,
     DesignLike,
+    Guides,
     Labels,
     Maps,
     MaskLike,
@@ -29,11 +34,17 @@ from roiselect.regions._settings import (
     check_single_effect,
 )
 from roiselect.regions._steps import Summary, summarise
-from roiselect.regions.means import Settings, judge_regions
+from roiselect.regions.means import (
+    Settings,
+    estimate_connectivity,
+    find_label_posterior,
+    judge_regions,
+)
 from roiselect.regions.thesis import check_problem
 
 # These act on a summary, so that a search over them with a memory reads the maps once.
 _AFTER_SUMMARY = ("c", "max_c", "error_control", "min_effect", "n_perm")
+_MOST_CONNECTED = 2000  # regions; more are voxels, whose covariance would fill the memory
 
 
 class BayesianRegionSelector(BaseRegionSelector):
@@ -56,6 +67,8 @@ class BayesianRegionSelector(BaseRegionSelector):
     mesh : PolyMesh or dict, optional
         Where the vertices of CIFTI, GIFTI or FreeSurfer maps lie: ``{"left": path, "right": path}``
         of midthickness surfaces. Whatever needs neighbours needs it.
+    soft_labels : bool, default=False
+        Weigh the voxels of each regional mean by the probabilities of a 4-D `atlas`.
     c : "auto" or float from 0 to 1, default="auto"
         The share of a region's voxels that count as independent evidence. "auto" finds it for each
         region, from the spread of its mean between subjects. A number applies the thesis's rule:
@@ -130,6 +143,11 @@ class BayesianRegionSelector(BaseRegionSelector):
     subject_means_ : DataFrame of shape (n_subjects, n_regions)
         Each subject's mean in each region, after its displacement. With repeated measures, a row is
         a person's combined map.
+    connectivity_ : Bunch or None
+        Under ``c="auto"``, the DataFrames ``covariance`` and ``partial_correlation`` of the
+        regions' effects between subjects. None for more than 2,000 regions.
+    label_posterior_, label_posterior_img_ : ndarray of shape (n_regions, n_voxels), image
+        With `soft_labels`, the probability of each region in each voxel, given the group's map.
     spatial_model_ : SpatialUncertaintyTemplate or None
         The fitted displacements.
     prior_probability_ : Series
@@ -162,6 +180,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         labels: Labels | None = None,
         mask: MaskLike | None = None,
         mesh: MeshLike | None = None,
+        soft_labels: bool = False,
         c: Auto | float = "auto",
         alpha: float = 0.05,
         error_control: str = "fwe",
@@ -185,6 +204,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         self.labels = labels
         self.mask = mask
         self.mesh = mesh
+        self.soft_labels = soft_labels
         self.c = c
         self.alpha = alpha
         self.error_control = error_control
@@ -213,6 +233,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
         groups: Column | PathLike | None = None,
+        align_on: Guides | None = None,
     ) -> Self:
         """Weigh the evidence for each region, and select.
 
@@ -228,6 +249,9 @@ class BayesianRegionSelector(BaseRegionSelector):
             A row for each subject, for a `contrast` that refers to it.
         groups : array-like of shape (n_subjects,) or path, optional
             Each map's person, for repeated measures; by default the names tell.
+        align_on : like `X`, or a list or dict of such, optional
+            Other maps of the same subjects, independent of `X`, from which the displacements are
+            found instead; see :ref:`align-on`.
 
         Returns
         -------
@@ -235,7 +259,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         """
         check_model_settings(self)
         check_penalty_settings(self)
-        data = FitData(X, y, variances, design_matrix, groups)
+        data = FitData(X, y, variances, design_matrix, groups, align_on)
         settings = self.get_params(deep=False) | dict.fromkeys(_AFTER_SUMMARY)
         key = cache_key(self.memory, settings, data)
         n_perm = self.n_perm if self.c == "auto" else None
@@ -253,7 +277,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         return self
 
     def _summarise(self, data: FitData, n_perm: int | None, key: str | None) -> Summary:
-        problem = self._read_problem(data)
+        problem = self._read_problem(data, may_stream=n_perm is not None and not self.soft_labels)
         study, design, parcellation, _, spatial_model = problem[:5]
         if n_perm is not None:
             model = design.model
@@ -282,3 +306,18 @@ class BayesianRegionSelector(BaseRegionSelector):
         table["log_likelihood_ratio"] = ratios.where(table["effect"].notna())
         self._rule_, self.c_ = "means", float(table["c"].median())
         self._keep_table(table, summary.names)
+        self.connectivity_ = _connect(summary, table["c"].to_numpy() * summary.voxels.sizes)
+        if summary.label_prior is not None:
+            effect = summary.voxels.coefficients[-1]
+            self._set_map("label_posterior", find_label_posterior(effect, summary.label_prior))
+
+
+def _connect(summary: Summary, n_independent: np.ndarray) -> Bunch | None:
+    """`n_independent` voxels make up each region's mean."""
+    (means, variances), ids = summary.means, summary.names.index
+    if len(ids) > _MOST_CONNECTED:
+        return None
+    typical = 0 if variances is None else pd.DataFrame(variances).mean().to_numpy()
+    matrices = estimate_connectivity(means, typical / n_independent, summary.design.model)
+    covariance, partial = (pd.DataFrame(matrix, ids, ids) for matrix in matrices)
+    return Bunch(covariance=covariance, partial_correlation=partial)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from roiselect._parameters import check_choice, check_number, warn_unused
+from roiselect._parameters import check_choice, check_flag, check_number, warn_unused
 from roiselect.inputs import Design
 from roiselect.spatial import SpatialUncertaintyTemplate
 
@@ -31,6 +31,9 @@ def check_penalty_settings(selector: Any) -> None:
     check_choice("evidence", selector.evidence, ["quadrature", "chib", "integrated"])
     check_choice("error_control", selector.error_control, ["fwe", "fdr"])
     check_number("min_effect", selector.min_effect, low=0, strict=True, also=["auto"])
+    check_flag("soft_labels", selector.soft_labels)
+    if selector.c != "auto" and selector.soft_labels:
+        raise ValueError("soft_labels needs c='auto': the thesis's rule has one region per voxel.")
     if selector.c != "auto":
         warn_unused(selector, ["n_perm", "max_c", "error_control", "min_effect"], "unless c='auto'")
     elif selector.evidence != "quadrature":

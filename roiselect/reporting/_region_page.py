@@ -8,6 +8,7 @@ from roiselect.reporting._maps import describe_view
 from roiselect.reporting._region_methods import effect_of, error_control, region_methods
 from roiselect.reporting._region_plots import (
     choose_regions,
+    draw_connectivity,
     plot_cv_scores,
     plot_effects,
     plot_penalty_path,
@@ -64,6 +65,8 @@ def region_page(selector: Any) -> Page:
         facts["Penalty c"] = f"{selector.c_:.3g}"
         sections.append(_penalty(selector))
     facts["Displacements"] = "off" if spatial is None else f"{spatial.displacement_std_:.2g} mm"
+    if getattr(selector, "connectivity_", None) is not None and n_tested > 1:
+        sections.append(_connectivity(selector))
     if spatial is not None:
         sections += spatial_sections(selector)
     return Page("Region selection", summary, facts, sections, region_methods(selector))
@@ -117,6 +120,15 @@ def _table(selector: Any) -> Section:
         text += f" {count(n_empty, 'region')} had too little data to be tested."
     glossary = {name: meaning for name, meaning in meanings.items() if name in table}
     return Section("All regions", text, table=table, glossary=glossary)
+
+
+def _connectivity(selector: Any) -> Section:
+    caption = (
+        "Partial correlations of the strongest regions’ effects between subjects, given all other "
+        "regions, shrunk towards 0. They describe the sample, and play no part in the selection."
+    )
+    picture = Picture(partial(draw_connectivity, selector), caption, (7.5, 6.5))
+    return Section("Regions that vary together", pictures=[picture])
 
 
 def _penalty(selector: Any) -> Section:

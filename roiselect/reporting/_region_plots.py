@@ -168,6 +168,19 @@ def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
     return finish(ax, xlabel="Penalty c", ylabel="Score, less that of the chosen c")
 
 
+def draw_connectivity(selector: Any, *, ax: Any) -> None:
+    table = choose_regions(selector)
+    values = selector.connectivity_.partial_correlation.loc[table.index, table.index].to_numpy()
+    values = np.where(np.eye(len(table)), np.nan, values)
+    limit = np.abs(np.nan_to_num(values)).max() or 1
+    cells = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.figure.colorbar(cells, ax=ax, shrink=0.6, label="Partial correlation")
+    style = {"parse_math": False, "usetex": False, "size": "x-small"}
+    names = [shorten(name) for name in table["name"]]
+    ax.set_xticks(range(len(names)), names, rotation=90, **style)
+    ax.set_yticks(range(len(names)), names, **style)
+
+
 def rank_regions(selector: Any) -> pd.DataFrame:
     """Return ``regions_``, strongest first and those without data last."""
     table = selector.regions_

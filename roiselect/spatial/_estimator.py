@@ -1,6 +1,7 @@
 """The estimator: a template of a group's maps, with a displacement field for each subject."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,19 @@ from tqdm.auto import tqdm
 from roiselect._base import GroupEstimator, outline_study, records_warnings
 from roiselect._caching import cache_key, remember
 from roiselect._parameters import check_choice, check_number, warn
-from roiselect._types import Column, Contrast, DesignLike, Maps, MaskLike, Memory, MeshLike, Seed
+from roiselect._types import (
+    Column,
+    Contrast,
+    DesignLike,
+    Guides,
+    Maps,
+    MaskLike,
+    Memory,
+    MeshLike,
+    Seed,
+)
 from roiselect.geometry import NEEDS_MESH, is_surface, lacks_mesh, surfaces, volume_grid
-from roiselect.inputs import Study
+from roiselect.inputs import Study, add_guides
 from roiselect.spatial import _sampling
 from roiselect.spatial._charts import Chart, flatten_surfaces, make_chart
 from roiselect.spatial._grid import Grid, Layout, make_layout
@@ -99,8 +110,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         Posterior mean of the group's effect (μ); NaN where no subject was observed. As an image,
         ``template_img_``.
     template_std_ : ndarray of shape (n_voxels,)
-        With "mcmc", its posterior standard deviation, which includes the displacement that the
-        whole group has by chance; as an image, ``template_std_img_``.
+        Its posterior standard deviation, which includes the displacement that the whole group has
+        by chance: sampled with "mcmc", else approximated. As an image, ``template_std_img_``.
     draws_, diagnostics_ : DataFrame
         With "mcmc": the draws of ``displacement_std`` and ``between_subject_std`` by chain, and
         for each its ``mean``, ``std``, 95% interval (``low``, ``high``), ``r_hat`` and
@@ -132,6 +143,10 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     (30, 576, 3)
     """
 
+    __metadata_request__fit = __metadata_request__transform = {"align_on": True}
+    __metadata_request__predict = __metadata_request__score = {"align_on": True}
+
+    _n_guides_ = 0
     _weights_: np.ndarray | None
     displacements_ = _OnDemand(lambda model: model._follow_training("to_displacements"))
 
@@ -182,6 +197,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         *,
         variances: Maps | None = None,
         design_matrix: DesignLike | None = None,
+        align_on: Guides | None = None,
     ) -> "SpatialUncertaintyTemplate":
         """Estimate the template and every subject's displacements.
 
@@ -194,20 +210,25 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             First-level variance maps.
         design_matrix : None
             The template is that of one group, so a design is refused.
+        align_on : like `X`, or a list or dict of such, optional
+            Other maps of the same subjects, independent of `X`, from which the displacements are
+            found instead; see :ref:`align-on`.
 
         Returns
         -------
         self : SpatialUncertaintyTemplate
         """
         self._check_parameters(design_matrix)
-        return self._fit(self._read_training(X, variances))
+        return self._fit(add_guides(self._read_training(X, variances), align_on))
 
     @records_warnings
     def _fit_study(self, study: Study) -> Self:
         """Fit a study that another estimator has read."""
         self._check_parameters(None)
         if study.masker is None and self.mask is not None:
-            return self._fit(self._read_training(study.effects, study.variances))
+            return self._fit(
+                replace(self._read_training(study.effects, study.variances), guides=study.guides)
+            )
         self._keep_study(study.effects, outline_study(study))
         return self._fit(study)
 
@@ -217,10 +238,15 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         if is_surface(self.masker_):
             check_choice("On a surface, method", self.method, ["map"])
             self._plane_ = flatten_surfaces(surfaces(self.masker_), self.n_features_in_)
+        if study.guides is not None:
+            check_choice("With align_on, method", self.method, ["map"])
+            if self.displacement_std == 0:
+                raise ValueError("align_on has no use with displacement_std=0.")
+        self._n_guides_ = 0 if study.guides is None else study.guides.shape[1]
         layout = self._layout()
         self._check_geometry(layout.grid)
         self._check_size(study, layout.grid, _number_or_none(self.smoothness))
-        key = cache_key(self.memory, "template", self, study.effects, study.variances)
+        key = cache_key(self.memory, "template", self, study.effects, study.variances, study.guides)
         with workers(self.n_jobs) as run:
             results = remember(self.memory, key, lambda: self._estimate(study, layout, run))
         plain = (
@@ -229,22 +255,35 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             else None
         )
         for name, value in results.pop("maps").items():
-            self._set_map(name, layout.to_columns(value, plain))
+            self._set_map(name, layout.to_columns(value, None if name == "template_std" else plain))
         for name, value in results.items():
             setattr(self, name, value)
         return self
 
     def _estimate(self, study: Study, layout: Layout | Chart, run: Runner) -> dict[str, Any]:
         """Return the fitted attributes; under "maps", those over the grid's voxels."""
-        order = canonical_order(study.effects)
+        order = canonical_order(study.effects if study.guides is None else study.guides[:, 0])
         effects, variances = _on_grid(study, layout, order)
-        model, places, n_rounds, weights = self._fit_fields(effects, variances, layout.grid, run)
+        matched = (
+            (effects, variances)
+            if study.guides is None
+            else (layout.to_grid(study.guides[order]), None)
+        )
+        model, places, n_rounds, weights = self._fit_fields(
+            matched[0], matched[1], layout.grid, run
+        )
         template = unaligned = estimate_template(effects, variances, None, layout.grid, run)
         if places is not None:
             between = unaligned.between_variance
-            template = estimate_template(effects, variances, places, layout.grid, run, between)
+            template = estimate_template(
+                effects, variances, places, layout.grid, run, between, model["std"]
+            )
         results: dict[str, Any] = {
-            "maps": {"template": template.mean, "unaligned_template": unaligned.mean},
+            "maps": {
+                "template": template.mean,
+                "template_std": np.sqrt(template.variance),
+                "unaligned_template": unaligned.mean,
+            },
             "_weights_": None if places is None else weights[np.argsort(order)],
             "displacement_std_": model["std"],
             "smoothness_": model["smoothness"],
@@ -298,7 +337,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             )
         return model, places, state.n_rounds, state.weights
 
-    def estimate_displacements(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
+    def estimate_displacements(
+        self, X: Maps, *, variances: Maps | None = None, align_on: Guides | None = None
+    ) -> np.ndarray:
         """Match subjects to the fitted template, each on its own.
 
         A subject that `fit` has seen gets its row of ``displacements_``.
@@ -306,23 +347,25 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         Parameters
         ----------
         X : images, paths, pairs, DataFrame, first-level models or array
-        variances : like `X`, optional
+        variances, align_on : like those of `fit`, optional
 
         Returns
         -------
         displacements : float32 ndarray of shape (n_subjects, n_voxels, 3)
             As in ``displacements_``.
         """
-        layout, places = self._place(self._read_new(X, variances))
+        layout, places = self._place(self._read_guided(X, variances, align_on))
         return np.stack([layout.to_displacements(subject) for subject in places])
 
-    def transform(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
+    def transform(
+        self, X: Maps, *, variances: Maps | None = None, align_on: Guides | None = None
+    ) -> np.ndarray:
         """Align each subject's map to the template, by trilinear interpolation.
 
         Parameters
         ----------
         X : images, paths, pairs, DataFrame, first-level models or array
-        variances : like `X`, optional
+        variances, align_on : like those of `fit`, optional
 
         Returns
         -------
@@ -330,7 +373,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             NaN where the subject's value is missing. Where it would come from outside the mask,
             the nearest one inside stands in.
         """
-        study = self._read_new(X, variances)
+        study = self._read_guided(X, variances, align_on)
         if not self.displacement_std_:
             return study.effects
         layout, places = self._place(study)
@@ -340,24 +383,32 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         return layout.to_columns(aligned, study.effects)
 
     def fit_transform(
-        self, X: Maps, y: Column | None = None, *, variances: Maps | None = None
+        self,
+        X: Maps,
+        y: Column | None = None,
+        *,
+        variances: Maps | None = None,
+        align_on: Guides | None = None,
     ) -> np.ndarray:
-        """Call `fit`, then `transform`, with the same maps and variances."""
-        return self.fit(X, y, variances=variances).transform(X, variances=variances)
+        """Call `fit`, then `transform`, with the same maps."""
+        self.fit(X, y, variances=variances, align_on=align_on)
+        return self.transform(X, variances=variances, align_on=align_on)
 
-    def predict(self, X: Maps, *, variances: Maps | None = None) -> np.ndarray:
+    def predict(
+        self, X: Maps, *, variances: Maps | None = None, align_on: Guides | None = None
+    ) -> np.ndarray:
         """Warp the template to each subject.
 
         Parameters
         ----------
         X : images, paths, pairs, DataFrame, first-level models or array
-        variances : like `X`, optional
+        variances, align_on : like those of `fit`, optional
 
         Returns
         -------
         expected : ndarray of shape (n_subjects, n_voxels)
         """
-        layout, places = self._place(self._read_new(X, variances))
+        layout, places = self._place(self._read_guided(X, variances, align_on))
         template = layout.to_grid(self.template_)
         return layout.to_columns(warp_template(layout.grid, template, places), self.template_)
 
@@ -367,6 +418,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         y: Column | None = None,
         *,
         variances: Maps | None = None,
+        align_on: Guides | None = None,
         sample_weight: np.ndarray | None = None,
     ) -> float:
         """Return the log predictive density of held-out subjects, per voxel.
@@ -379,7 +431,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         ----------
         X : images, paths, pairs, DataFrame, first-level models or array
         y : ignored
-        variances : like `X`, optional
+        variances, align_on : like those of `fit`, optional
             Needed if `fit` had them.
         sample_weight : array-like of shape (n_subjects,), optional
 
@@ -387,7 +439,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         -------
         score : float
         """
-        study, layout = self._read_new(X, variances, scoring=True), self._layout()
+        study, layout = self._read_guided(X, variances, align_on, scoring=True), self._layout()
+        guided = self._place(study)[1] if self._n_guides_ or align_on is not None else None
         effects, variances = _on_grid(study, layout)
         if not self.has_variances_:
             variances = None  # between_subject_std_ already holds the first-level noise
@@ -395,7 +448,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         spread = self.between_subject_std_**2 + self._error_variance_
         with workers(self.n_jobs) as run:
             densities = log_densities(
-                effects, variances, template, spread, layout.grid, self._model_, run
+                effects, variances, template, spread, layout.grid, self._model_, run, guided
             )
         return float(np.average(densities, weights=sample_weight))
 
@@ -403,6 +456,13 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         layout = self._layout()
         effects, variances = _on_grid(study, layout)
         variances = variances if self.has_variances_ else None
+        if (n_kinds := 0 if study.guides is None else study.guides.shape[1]) != self._n_guides_:
+            raise ValueError(
+                f"The fit had {self._n_guides_} kind(s) of map in align_on, and these subjects have "
+                f"{n_kinds}. Give the same kinds."
+            )
+        if study.guides is not None:
+            effects, variances = layout.to_grid(study.guides), None
         with workers(self.n_jobs) as run:
             places = place_subjects(effects, variances, layout.grid, self._model_, run)
         if "sampled" in self._model_:

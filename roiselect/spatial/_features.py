@@ -18,10 +18,21 @@ SAMPLE_SIZE = 100_000  # values that suffice to estimate one number
 
 
 class Features(NamedTuple):
-    """Values to match and their relative precisions, 0 where missing; float32 (..., n_voxels)."""
+    """Values to match and their relative precisions, 0 where missing; float32 (..., n_voxels).
+
+    Subjects with several kinds of map have these on an axis before the voxels.
+    """
 
     values: np.ndarray
     precisions: np.ndarray
+
+    def kinds(self) -> list["Features"]:
+        pairs = zip(self.values.swapaxes(0, 1), self.precisions.swapaxes(0, 1), strict=True)
+        return [Features(*pair) for pair in pairs]
+
+
+def join_kinds(kinds: list[Features]) -> Features:
+    return Features(*(np.stack(part, axis=1) for part in zip(*kinds, strict=True)))
 
 
 def sample_voxels(shape: tuple[int, ...]) -> np.ndarray:
@@ -97,6 +108,8 @@ def stack(features: list[Features]) -> Features:
 
 def pool(features: Features, blocks: np.ndarray) -> Features:
     """Average subjects' features over the blocks of `Grid.pooled`."""
+    if features.values.ndim == 3:
+        return join_kinds([pool(kind, blocks) for kind in features.kinds()])
     sums, totals = (
         np.array([np.bincount(blocks, row) for row in rows], dtype=np.float32)
         for rows in (features.values * features.precisions, features.precisions)

@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from roiselect.spatial._basis import FieldBasis
-from roiselect.spatial._features import Features, make_features, make_recipe, mean_magnitudes, stack
+from roiselect.spatial._features import (
+    Features,
+    join_kinds,
+    make_features,
+    make_recipe,
+    mean_magnitudes,
+    stack,
+)
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._registration import (
     N_FOLDS,
@@ -58,10 +65,15 @@ def fit_fields(
 ) -> tuple[dict[str, Any], Registration, np.ndarray | None]:
     """Estimate the fields of subjects in `canonical_order`; None stands for "auto".
 
+    `effects` of shape (n_subjects, n_kinds, n_voxels) are independent maps, matched with signs.
     Return the model, the last state of the rounds, and the places (n_subjects, n_voxels, 3), which
     are None if nothing moves.
     """
-    recipe = make_recipe(effects, variances, grid, matching, run)
+    if effects.ndim == 3:
+        kinds = effects.swapaxes(0, 1)
+        recipe = {"kinds": [make_recipe(kind, None, grid, "signed", run) for kind in kinds]}
+    else:
+        recipe = make_recipe(effects, variances, grid, matching, run)
     parts = split_subjects(len(effects))
     folds = run(_prepare, [(effects[part], _take(variances, part), grid, recipe) for part in parts])
     attempt = partial(register, folds, grid, std=std, max_iter=max_iter, tol=tol, run=run)
@@ -143,6 +155,9 @@ def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.
 def _prepare(
     effects: np.ndarray, variances: np.ndarray | None, grid: Grid, recipe: dict[str, Any]
 ) -> Features:
+    if "kinds" in recipe:
+        kinds = zip(effects.swapaxes(0, 1), recipe["kinds"], strict=True)
+        return join_kinds([_prepare(kind, None, grid, own) for kind, own in kinds])
     rows = enumerate(effects)
     return stack([make_features(effect, _take(variances, i), grid, recipe) for i, effect in rows])
 

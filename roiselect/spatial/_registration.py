@@ -214,6 +214,12 @@ def fold_references(
     level: Level, folds: list[Features], weights: np.ndarray, run: Runner
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make each fold's template from the other folds, displaced by `weights`."""
+    if folds[0].values.ndim == 3:
+        kinds = zip(*(fold.kinds() for fold in folds), strict=True)
+        templates, factors = zip(
+            *(fold_references(level, list(kind), weights, run) for kind in kinds), strict=True
+        )
+        return np.stack(templates, axis=1), np.stack(factors)
     parts = split_subjects(len(weights))
     tasks = [(level, fold, weights[part]) for fold, part in zip(folds, parts, strict=True)]
     sums, halves = map(list, zip(*run(_sum_fold, tasks), strict=True))
@@ -236,6 +242,16 @@ def linearise_subjects(
     limit: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows that `Quadratic` takes, and the redundancies; see `Level.linearise`."""
+    if fold.values.ndim == 3:
+        # Kinds of map are independent, so their log likelihoods add up; each needs its own probe.
+        kinds = enumerate(zip(*reference, fold.kinds(), strict=True))
+        parts = [
+            linearise_subjects(level, (template, factor), kind, weights, seed + (k << 20), limit)
+            for k, (template, factor, kind) in kinds
+        ]
+        return np.sum([part[0] for part in parts], axis=0), np.mean(
+            [part[1] for part in parts], axis=0
+        )
     table = level.tabulate(*reference)
     subjects = enumerate(zip(weights, *fold, strict=True), start=seed)
     results = [level.linearise(table, w, Features(*f), i, limit) for i, (w, *f) in subjects]

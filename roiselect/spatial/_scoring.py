@@ -22,11 +22,17 @@ def log_densities(
     grid: Grid,
     model: dict[str, Any],
     run: Runner,
+    guided: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return each subject's mean Gaussian log density; `spread` is the training variance."""
+    """Return each subject's mean Gaussian log density; `spread` is the training variance.
+
+    `guided` are places that were found from other maps, so that nothing needs hiding.
+    """
     slabs = _slabs(grid)
     squares = (effects - template) ** 2
-    for tested, hidden in slabs if model["std"] else ():
+    if guided is not None:
+        squares = (effects - warp_template(grid, template, guided)) ** 2
+    for tested, hidden in slabs if model["std"] and guided is None else ():
         places = place_subjects(np.where(hidden, np.nan, effects), variances, grid, model, run)
         squares[:, tested] = (effects - warp_template(grid, template, places))[:, tested] ** 2
 

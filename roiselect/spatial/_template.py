@@ -17,11 +17,12 @@ NEIGHBOURHOOD = 1.0  # voxels
 
 
 class Template(NamedTuple):
-    """The posterior mean (n_voxels,), NaN where nothing was observed, and two variances."""
+    """The posterior mean and its `variance` (n_voxels,), NaN where nothing was observed."""
 
     mean: np.ndarray
     between_variance: float
     error_variance: float
+    variance: np.ndarray
 
 
 def estimate_template(
@@ -31,6 +32,7 @@ def estimate_template(
     grid: Grid,
     run: Runner,
     between: float | None = None,
+    displacement_std: float = 0.0,
 ) -> Template:
     """Average the subjects at their `places` (n_subjects, n_voxels, 3); None moves nothing.
 
@@ -57,10 +59,19 @@ def estimate_template(
     for fold in folds:
         scatter += (fold[1] - fold[0] * plain) ** 2
     noise = _ratio(scatter, weight**2)
-    mean, error = _shrink(plain, weight, noise * len(folds) / (len(folds) - 1))
-    mean, error = grid.to_voxels(mean), grid.to_voxels(error)
+    noise *= len(folds) / (len(folds) - 1)
+    mean, gain = _shrink(plain, weight, noise)
+    # To the posterior's own variance come that of the neighbourhood's mean, and the displacement
+    # that the whole group has by chance.
+    local = sum(blur(fold[1] - fold[0] * plain, NEIGHBOURHOOD) ** 2 for fold in folds)
+    local = _ratio(local, blur(weight, NEIGHBOURHOOD) ** 2) * len(folds) / (len(folds) - 1)
+    slopes = [np.gradient(mean, grid.spacing[a], axis=a) ** 2 for a in np.flatnonzero(grid.extent)]
+    variance = gain * noise + (1 - gain) * local + sum(slopes) * displacement_std**2 / len(effects)
     seen = ~np.isnan(effects).all(axis=0)
-    return Template(np.where(seen, mean, np.nan), between, float(error[seen].mean()))
+    mean, error, variance = np.where(
+        seen, grid.to_voxels(np.stack([mean, gain * noise, variance])), np.nan
+    )
+    return Template(mean, between, float(error[seen].mean()), variance)
 
 
 def _sum_fold(
@@ -85,7 +96,7 @@ def _sum_fold(
 def _shrink(
     plain: np.ndarray, weight: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the posterior mean and variance under the locally adaptive prior."""
+    """Return the posterior mean under the locally adaptive prior, and the data's share in it."""
     local_weight, local_sum = blur(np.stack([weight, weight * plain]), NEIGHBOURHOOD)
     detail = plain - _ratio(local_sum, local_weight)
     power, noise_power = blur(weight * np.stack([detail**2, noise]), NEIGHBOURHOOD)
@@ -93,7 +104,7 @@ def _shrink(
     prior = np.maximum(power - noise_power, 0)
     share = _ratio(weight, _ratio(blur(weight**2, NEIGHBOURHOOD), local_weight))
     gain = _ratio(share * prior, share * prior + noise_power)
-    return plain - (1 - gain) * detail, gain * noise
+    return plain - (1 - gain) * detail, gain
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from roiselect.thresholding._noise import Noise, distance_to_null
 
 # Real noise is correlated far beyond what neighbours show, and unevenly, which makes a map's tails
 # heavier by chance. With this factor the smoothest real nulls are rejected at about the level.
-_LONG_RANGE = 2.5
+_LONG_RANGE = 6.0
 
 
 class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):

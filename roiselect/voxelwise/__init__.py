@@ -1,5 +1,8 @@
 """Voxelwise mixed-effects group analysis."""
 
+from roiselect._public import publish
 from roiselect.voxelwise._estimator import MixedEffectsGroupModel
 
 __all__ = ["MixedEffectsGroupModel"]
+
+publish(MixedEffectsGroupModel)

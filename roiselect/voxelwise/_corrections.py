@@ -84,7 +84,8 @@ class Family:
         verbose: int,
     ) -> Outcome:
         """Run a permutation test; with ``pooled``, clusters form at a quantile of the draws."""
-        self._reorder(by_height=correction == "max_t")
+        if isinstance(self.effects, np.ndarray):  # Maps on disk are best read in their order.
+            self._reorder(by_height=correction == "max_t")
         effects = self.effects.take(self.voxels, axis=1)
         variances = None if self.variances is None else self.variances.take(self.voxels, axis=1)
         scale = CommonScale.of(self.fit.test_dof[self.voxels], self.numerator_dof)

@@ -206,7 +206,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
         """
         _checks.check_parameters(self)
         rng = check_random_state(self.random_state)
-        study = self._read_training(X, variances)
+        study = self._read_training(X, variances, may_stream=self.correction != "rft")
         study, design, self.people_ = self._read_design(study, y, design_matrix, groups)
         linear, known = design.model, None if self.method == "ols" else study.variances
         model = Model.choose(self.method, self.statistic, linear, known is not None)

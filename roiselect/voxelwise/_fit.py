@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from roiselect._parallel import parallel_map
+from roiselect._storage import column_slices
 from roiselect.inference import LinearModel
 from roiselect.voxelwise._gaussian import fit_gaussian
 from roiselect.voxelwise._nonparametric import fit_discrete
@@ -13,8 +14,6 @@ from roiselect.voxelwise._robust import RobustFit, fit_robust
 from roiselect.voxelwise._student import equivalent_t
 
 Result = TypeVar("Result")
-
-_VALUES_AT_ONCE = 2**21  # in a block of voxels, so that thousands of subjects need little memory
 
 
 class Model(NamedTuple):
@@ -58,9 +57,7 @@ def fit_in_parallel(
     verbose: int,
 ) -> tuple[VoxelFit, float | None]:
     """Fit and test blocks of voxels. For a joint test, give the numerator's degrees of freedom."""
-    most = 256 if model.method == "nonparametric" else 4096
-    size = int(np.clip(_VALUES_AT_ONCE // len(effects), 64, most))
-    blocks = [slice(start, start + size) for start in range(0, effects.shape[1], size)]
+    blocks = column_slices(effects.shape, 256 if model.method == "nonparametric" else 4096)
 
     def run(function: Callable[..., Result], description: str, *more: object) -> list[Result]:
         tasks = [(function, effects, variances, block, *more) for block in blocks]

@@ -241,7 +241,7 @@ def test_work_too_large_for_memory_is_refused_from_the_headers(tmp_path):
     header.set_data_shape((20000, 20000, 20000))
     for name in "ab":
         (tmp_path / f"{name}.nii").write_bytes(header.binaryblock + bytes(4))
-    with pytest.raises(MemoryError, match=r"2 maps.*needs at least [\d.,e+]+ GB"):
+    with pytest.raises(MemoryError, match=r"needs at least [\d.,e+]+ GB"):
         read_study([tmp_path / "a.nii", tmp_path / "b.nii"])
 
 

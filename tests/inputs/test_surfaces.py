@@ -158,14 +158,13 @@ def test_the_bids_app_on_what_nilearn_writes(tmp_path, capsys):
     )
     save_glm_to_bids(model, "faces", out_dir="first/sub-01", prefix="sub-01_task-a")
     # The others are noisy copies; the last has two runs and no combined map.
-    written = sorted(tmp_path.glob("first/**/*stat-[ev]*_statmap.nii.gz"))
+    written = sorted(tmp_path.glob("first/**/*contrast*stat-[ev]*_statmap.nii.gz"))
     for stem in [f"sub-0{i}_task-a" for i in range(2, 9)] + [
         f"sub-09_task-a_run-{r}" for r in "12"
     ]:
         for path in written:
-            values = nib.load(path).get_fdata() + ("effect" in path.name) * rng.normal(
-                size=atlas.shape
-            )
+            values = nib.load(path).get_fdata()
+            values += ("effect" in path.name) * rng.normal(size=values.shape)
             nib.Nifti1Image(values, affine).to_filename(
                 f"first/{path.name.replace('sub-01_task-a', stem)}"
             )

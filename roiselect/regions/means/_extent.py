@@ -5,6 +5,8 @@ This is all-resolutions inference with an envelope that is learnt from the draws
 those that pass it in a region are active.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from numba import njit
 from scipy import special, stats
@@ -16,30 +18,39 @@ _NOMINAL_P = np.geomspace(0.05, 1e-8, 24)
 _VOXELS_AT_ONCE = 256
 
 
-def count_exceedances(
-    residuals: np.ndarray, tested: np.ndarray, nuisance: np.ndarray, draws: Rearrangements
-) -> tuple[np.ndarray, np.ndarray]:
-    """Count the voxels above each threshold in each draw, and the thresholds that each one passes.
+class Scoring(NamedTuple):
+    """Each draw's regressors, for a score over its own spread: that allows unequal variances."""
 
-    `residuals` are those of the null model, and the regressors are orthonormal. The statistic is
-    a score over its own spread, which holds for unequal variances.
-    """
-    columns = np.moveaxis(draws.apply(tested), 2, 0)
-    # What the nuisance fit has taken from the residuals is missing from a draw's score too.
-    left = 1 - np.sum((columns @ nuisance) ** 2, axis=2, keepdims=True)
-    squares = (columns if draws.permutes else columns[:, :1]) ** 2
-    squares = (squares * np.maximum(left, 1e-6) if draws.permutes else squares).astype(np.float32)
-    if not draws.permutes:
-        columns = columns / np.sqrt(np.maximum(left, 1e-6))
-    columns = np.ascontiguousarray(columns, dtype=np.float32)
-    thresholds = find_thresholds(*tested.shape)
-    counts = np.zeros((len(draws), len(thresholds) + 1), dtype=np.int64)
-    passed = np.empty(residuals.shape[1], dtype=np.int64)
-    for first in range(0, residuals.shape[1], _VOXELS_AT_ONCE):
-        tile = np.nan_to_num(residuals[:, first : first + _VOXELS_AT_ONCE])
-        tile = (tile / np.maximum(np.abs(tile).max(axis=0), 1e-300)).astype(np.float32)
-        _tally(columns @ tile, squares @ tile**2, thresholds, counts, passed[first:])
-    return np.cumsum(counts[:, :0:-1], axis=1)[:, ::-1], passed
+    columns: np.ndarray  # (n_tested, n_draws, n_subjects)
+    squares: np.ndarray  # the same, with one draw for all under flips
+    thresholds: np.ndarray
+
+    @classmethod
+    def of(cls, basis: np.ndarray, n_tested: int, draws: Rearrangements) -> Self:
+        """`basis` is orthonormal, with the tested columns last."""
+        nuisance, tested = np.hsplit(basis.astype(np.float32), [-n_tested])
+        columns = np.moveaxis(draws.apply(tested), 2, 0)
+        # What the nuisance fit has taken from the residuals is missing from a draw's score too.
+        left = np.maximum(1 - np.sum((columns @ nuisance) ** 2, axis=2, keepdims=True), 1e-6)
+        squares = (columns if draws.permutes else columns[:, :1]) ** 2
+        thresholds = find_thresholds(len(basis), n_tested)
+        return cls(np.ascontiguousarray(columns / np.sqrt(left)), squares, thresholds)
+
+    def count_exceedances(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Count each draw's voxels above each threshold, and the thresholds each voxel passes.
+
+        `residuals` are those of the null model.
+        """
+        counts = np.zeros((self.columns.shape[1], len(self.thresholds) + 1), dtype=np.int32)
+        passed = np.empty(residuals.shape[1], dtype=np.int64)
+        for first in range(0, residuals.shape[1], _VOXELS_AT_ONCE):
+            tile = residuals[:, first : first + _VOXELS_AT_ONCE]
+            tile = (tile / np.fmax.reduce(np.abs(tile), initial=1e-300)).astype(np.float32)
+            tile[np.isnan(tile)] = 0
+            _tally(
+                self.columns @ tile, self.squares @ tile**2, self.thresholds, counts, passed[first:]
+            )
+        return np.cumsum(counts[:, :0:-1], axis=1, dtype=np.int32)[:, ::-1], passed
 
 
 def find_thresholds(n_subjects: int, n_tested: int) -> np.ndarray:

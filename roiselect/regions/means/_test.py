@@ -15,7 +15,7 @@ from roiselect.inference import (
 )
 from roiselect.regions.means._moderation import moderate
 
-_VALUES_AT_ONCE = 2**18  # as many as stay in the processor's cache
+_VALUES_AT_ONCE = 2**20  # draws times subjects, which bounds the memory
 _TIE = 1e-7  # relative; a draw that repeats the study must not lose to it by rounding
 
 
@@ -76,7 +76,7 @@ def fit_region(
             parts.append(fit_sandwich(values[None], columns, model.n_tested))
         else:
             columns = (roots * model.matrix.T)[:, None]
-            parts.append(fit_sandwich(draws.signs[batch] * values, columns, model.n_tested))
+            parts.append(fit_sandwich(values[None], columns, model.n_tested, draws.signs[batch]))
     fit = Sandwich(*map(np.concatenate, zip(*parts, strict=True)))
     fit = fit._replace(variance=np.maximum(fit.variance, rounding))
     return fit, values - basis @ (values @ basis)

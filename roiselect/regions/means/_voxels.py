@@ -1,18 +1,20 @@
-"""What the rule needs of the maps beyond their regional means."""
+"""What the rule needs of the maps beyond their regional means.
+
+Each pass takes a few subjects or a block of voxels at a time, so the maps may be on disk.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from roiselect._parallel import parallel_map
+from roiselect._storage import Rows, column_slices, row_slices
 from roiselect.inference import LinearModel, Rearrangements, fit_columns
-from roiselect.regions.means._extent import bound_active_voxels, count_exceedances
+from roiselect.regions.means._extent import Scoring, bound_active_voxels
 from roiselect.regions.means._spill_over import Anatomy, estimate_blur, find_shadows
-from roiselect.regions.means._summaries import (
-    RegionalMeans,
-    average_by_region,
-    describe_by_region,
-    weigh_subjects,
-)
+from roiselect.regions.means._summaries import Moments, average_by_region, describe_by_region
+
+_MOST_FOR_BLUR = 100  # subjects; thousands of pairs of neighbours leave nothing for more to add
 
 
 class VoxelSummary(NamedTuple):
@@ -24,47 +26,82 @@ class VoxelSummary(NamedTuple):
     is_low: np.ndarray  # whether the region lies on the slope of others' signal
     clear_means: np.ndarray  # (n_subjects, n_regions), of the voxels away from those slopes
     share_active: np.ndarray
+    coefficients: np.ndarray  # (n_columns, n_voxels), of the model's matrix
+
+
+class _Fit(NamedTuple):
+    """Weighted least squares in every voxel."""
+
+    effects: Rows
+    roots: np.ndarray  # (n_subjects, 1), of the weights
+    basis: np.ndarray  # orthonormal, the tested columns last
+    regions: np.ndarray
 
 
 def summarise_voxels(
-    effects: np.ndarray,
-    means: RegionalMeans,
+    effects: Rows,
+    weights: np.ndarray,
     regions: np.ndarray,
     anatomy: Anatomy | None,
     model: LinearModel,
     draws: Rearrangements,
     alpha: float,
+    n_jobs: int | None = None,
 ) -> VoxelSummary:
     """`effects` are the maps as they were given, and `regions` counts each voxel's from 0."""
-    n_regions = means.effects.shape[1]
-    weights = weigh_subjects(describe_by_region(effects, regions, n_regions), means.variances)
-    own_weights = np.median(weights, axis=1)
-    basis, values = model.orthonormal(own_weights), effects * np.sqrt(own_weights)[:, None]
-    nuisance, tested = np.hsplit(basis, [-model.n_tested])
-    coefficients = fit_columns(values, basis)
-    residuals = values - basis @ coefficients
-    moments = describe_by_region(residuals, regions, n_regions)
-    n_seen = np.maximum(np.count_nonzero(moments.counts, axis=0), 1)
+    n_regions, own_weights = weights.shape[1], np.median(weights, axis=1)
+    fit = _Fit(effects, np.sqrt(own_weights)[:, None], model.orthonormal(own_weights), regions)
+    scoring = Scoring.of(fit.basis, model.n_tested, draws)
+    tasks = [(fit, scoring, block) for block in column_slices(effects.shape)]
+    fitted, n_seen, counts, passed = zip(
+        *parallel_map(_fit_block, tasks, n_jobs=n_jobs), strict=True
+    )
+    coefficients, inside = np.hstack(fitted), regions[regions >= 0]
+    n_active = bound_active_voxels(
+        np.sum(counts, axis=0), np.concatenate(passed), inside, n_regions, alpha
+    )
 
     is_low, clear = np.zeros(n_regions, dtype=bool), regions
-    if anatomy is not None:
-        # The mean of a few subjects is noise, and would pass for a summit.
-        is_known = 2 * np.count_nonzero(~np.isnan(effects), axis=0) >= len(effects)
+    # The mean of a few subjects is noise, and would pass for a summit.
+    is_known = 2 * np.concatenate(n_seen) >= len(effects)
+    if anatomy is not None and is_known.any():
+        by_noise = np.argsort(own_weights, kind="stable")
+        some = np.sort(by_noise[:: -(-len(effects) // _MOST_FOR_BLUR)])
+        blur = estimate_blur(
+            effects[some] * fit.roots[some] - fit.basis[some] @ coefficients, anatomy
+        )
         effect = np.where(is_known, coefficients[-model.n_tested :], np.nan).T
-        if is_known.any():
-            blur = estimate_blur(residuals, anatomy)
-            is_low, clear = find_shadows(effect, regions, n_regions, anatomy.positions, blur)
+        is_low, clear = find_shadows(effect, regions, n_regions, anatomy.positions, blur)
 
-    if nuisance.size:
-        values -= nuisance @ fit_columns(values, nuisance)
-    inside = regions >= 0
-    counts, passed = count_exceedances(values[:, inside], tested, nuisance, draws)
-    n_active = bound_active_voxels(counts, passed, regions[inside], n_regions, alpha)
+    passes = [(fit, coefficients, clear, n_regions, rows) for rows in row_slices(len(effects))]
+    moments, clear_means = zip(*parallel_map(_describe_rows, passes, n_jobs=n_jobs), strict=True)
+    sizes, _, variances = np.concatenate(moments, axis=1)
+    n_covering = np.maximum(np.count_nonzero(sizes, axis=0), 1)
     return VoxelSummary(
         weights,
-        moments.counts.sum(axis=0) / n_seen,
-        np.nansum(moments.variances, axis=0) / n_seen,
+        sizes.sum(axis=0) / n_covering,
+        np.nansum(variances, axis=0) / n_covering,
         is_low,
-        average_by_region(effects, clear, n_regions),
-        n_active / np.maximum(np.bincount(regions[inside], minlength=n_regions), 1),
+        np.vstack(clear_means),
+        n_active / np.maximum(np.bincount(inside, minlength=n_regions), 1),
+        np.linalg.solve(fit.basis.T @ (fit.roots * model.matrix), coefficients),
     )
+
+
+def _fit_block(fit: _Fit, scoring: Scoring, block: slice) -> tuple[np.ndarray, ...]:
+    values = fit.effects[:, block] * fit.roots
+    coefficients, nuisance = fit_columns(values, fit.basis), fit.basis[:, : -len(scoring.columns)]
+    n_seen = len(values) - np.count_nonzero(np.isnan(values), axis=0)
+    values = values[:, fit.regions[block] >= 0]
+    if nuisance.size:
+        values -= nuisance @ fit_columns(values, nuisance)
+    return coefficients, n_seen, *scoring.count_exceedances(values)
+
+
+def _describe_rows(
+    fit: _Fit, coefficients: np.ndarray, clear: np.ndarray, n_regions: int, rows: slice
+) -> tuple[Moments, np.ndarray]:
+    effects = fit.effects[rows]
+    residuals = effects * fit.roots[rows] - fit.basis[rows] @ coefficients
+    moments = describe_by_region(residuals, fit.regions, n_regions)
+    return moments, average_by_region(effects, clear, n_regions)

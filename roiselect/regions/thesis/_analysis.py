@@ -81,6 +81,18 @@ class Analysis:
         return maps
 
 
+def plain_evidence(columns: np.ndarray, coefficients: np.ndarray, spreads: np.ndarray) -> Evidence:
+    """Stand in for an `Analysis` of maps on disk: least squares predicts, and nothing is weighed.
+
+    `coefficients` are those of the `columns` in each voxel, and `spreads` the regions' variances.
+    """
+    standardizer = standardize_design(columns)
+    involved = np.linalg.solve(standardizer, coefficients).T
+    maps = np.array([involved * (np.arange(len(standardizer)) < len(standardizer) - 1), involved])
+    estimates = pd.DataFrame({"between_variance": spreads}).reindex(columns=RegionFit._fields[:-1])
+    return Evidence(estimates, maps, standardizer, (np.nan, np.nan))
+
+
 def sum_over_networks(estimates: pd.DataFrame, prior_probability: np.ndarray | float) -> float:
     """The log evidence of an atlas: the sum over all sets of involved regions, unpenalised."""
     involved = np.log(prior_probability) + estimates["log_bayes_factor"].fillna(0)
