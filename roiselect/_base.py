@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -40,14 +40,17 @@ from roiselect.inputs import (
     reduce_study,
 )
 
-Fit = TypeVar("Fit", bound=Callable[..., Any])
+if TYPE_CHECKING:
+    from roiselect.reporting import Report
+
+Fit = TypeVar("Fit", bound=Callable[..., object])
 
 
 def records_warnings(fit: Fit) -> Fit:
     """Make `fit` start afresh, keep its warnings in ``warnings_``, and lose nothing if it fails."""
 
     @wraps(fit)
-    def wrapper(self: BaseEstimator, *args: Any, **kwargs: Any) -> Any:
+    def wrapper(self: BaseEstimator, *args: object, **kwargs: object) -> object:
         earlier = dict(vars(self))
         for name in fitted_state(self):
             delattr(self, name)
@@ -106,7 +109,7 @@ class MapEstimator(BaseEstimator):
         if self.masker_ is not None:
             setattr(self, f"{name}_img_", to_image(values, self.masker_))
 
-    def generate_report(self, title: str | None = None) -> Any:
+    def generate_report(self, title: str | None = None) -> "Report":
         """Describe the fit in one self-contained HTML page.
 
         Parameters
@@ -119,7 +122,7 @@ class MapEstimator(BaseEstimator):
         report : roiselect.reporting.Report
             Shows itself in a notebook; ``save_as_html(path)`` writes it.
         """
-        # Imported late: the reports import the estimators, and matplotlib is slow to load.
+        # Imported late: matplotlib is slow to load.
         from roiselect.reporting import make_report
 
         check_is_fitted(self)

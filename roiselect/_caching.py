@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 import numpy as np
@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_memory
 
 from roiselect._parameters import HeldWarning, held_warnings, warn
+from roiselect._types import Memory
 from roiselect._version import __version__
 
 Result = TypeVar("Result")
@@ -22,14 +23,14 @@ _NO_EFFECT_ON_RESULTS = ("memory", "memory_level", "n_jobs", "verbose")
 _PARTNERS = {".img": (".hdr", ".mat"), ".hdr": (".img", ".mat")}
 
 
-def cache_key(memory: Any, *inputs: Any) -> str | None:
+def cache_key(memory: Memory, *inputs: object) -> str | None:
     """A digest that changes when an input does, or a file that it names; None without memory."""
     if _as_memory(memory).location is None:
         return None
     return joblib.hash((__version__, _describe(inputs)), hash_name="sha1")
 
 
-def remember(memory: Any, key: str | None, compute: Callable[[], Result]) -> Result:
+def remember(memory: Memory, key: str | None, compute: Callable[[], Result]) -> Result:
     """Return ``compute()``, or what it returned and warned of under the same `key` before."""
     if key is None:
         return compute()
@@ -44,11 +45,11 @@ def _run(key: str, compute: Callable[[], Result]) -> tuple[Result, list[HeldWarn
         return compute(), messages
 
 
-def _as_memory(memory: Any) -> Any:
+def _as_memory(memory: Memory) -> joblib.Memory:
     return check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: object) -> object:
     """Replace files by their size and time, and objects by what decides their content."""
     if isinstance(value, str | os.PathLike):
         return _describe_path(os.fspath(value))
@@ -76,7 +77,7 @@ def _describe(value: Any) -> Any:
     return value
 
 
-def _describe_path(text: str) -> Any:
+def _describe_path(text: str) -> object:
     if not os.path.isfile(text):
         return text
     path = Path(text).absolute()

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
+from roiselect._types import Seed
+
 _MOST_STEPS = 50
 
 
-def spawn_seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
+def spawn_seeds(random_state: Seed, count: int) -> list[np.random.SeedSequence]:
     """Return independent seeds, so that no task's draws depend on where or when it runs."""
     entropy = check_random_state(random_state).randint(2**31 - 1, size=4)
     return np.random.SeedSequence(entropy.tolist()).spawn(count)

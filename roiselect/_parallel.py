@@ -1,21 +1,24 @@
 """The one place where work is handed to joblib."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, partial
+from itertools import starmap
+from typing import TypeVar
 
 from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
+from joblib.parallel import ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 Result = TypeVar("Result")
+Runner = Callable[[Callable[..., object], Iterable[tuple]], list]
 
 
 def parallel_map(
     function: Callable[..., Result],
-    tasks: Iterable[tuple[Any, ...]],
+    tasks: Iterable[tuple],
     *,
     n_jobs: int | None = None,
     verbose: int = 0,
@@ -31,7 +34,7 @@ def parallel_map(
 
 
 def parallel_stream(
-    function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], *, n_jobs: int | None = None
+    function: Callable[..., Result], tasks: Iterable[tuple], *, n_jobs: int | None = None
 ) -> Iterator[Result]:
     """Yield the results in order as they come, for callers that cannot hold them all."""
     backend, _ = get_active_backend(prefer="threads")
@@ -41,7 +44,22 @@ def parallel_stream(
         yield from parallel(delayed(function)(*task) for task in tasks)
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def workers(n_jobs: int | None) -> Iterator[Runner]:
+    """Yield a `parallel_map` on joblib's backend that costs little each time it is called."""
+    backend, _ = get_active_backend(prefer="threads")
+    with one_blas_thread():
+        if type(backend) is not ThreadingBackend:
+            yield partial(parallel_map, n_jobs=n_jobs)
+        elif (count := backend.effective_n_jobs(Parallel(n_jobs, prefer="threads").n_jobs)) == 1:
+            yield lambda function, tasks: list(starmap(function, tasks))
+        else:
+            # joblib starts its threads anew and polls them every 10 ms, as long as a step takes.
+            with ThreadPoolExecutor(count) as pool:
+                yield lambda function, tasks: list(pool.map(lambda task: function(*task), tasks))
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
     """Keep BLAS from competing with the jobs, and from making rounding depend on n_jobs.
 
     Its threads spin long after a product, so work between parallel steps needs this too.

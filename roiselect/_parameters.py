@@ -18,14 +18,14 @@ HeldWarning = tuple[str, type[Warning]]
 _held: ContextVar[list[HeldWarning] | None] = ContextVar("held_warnings", default=None)
 
 
-def check_choice(name: str, value: Any, options: Collection[Any]) -> None:
+def check_choice(name: str, value: object, options: Collection[object]) -> None:
     """Refuse a value that is not one of `options`."""
     if not (value is None or np.isscalar(value)) or value not in options:
         listed = ", ".join(repr(option) for option in options)
         raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     """Refuse a value that is not True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
@@ -39,7 +39,7 @@ def check_number(
     high: float = math.inf,
     strict: bool = False,
     integer: bool = False,
-    also: Collection[Any] = (),
+    also: Collection[object] = (),
 ) -> None:
     """Refuse all but a finite number from `low` to `high`, or one of the values in `also`.
 
@@ -59,7 +59,7 @@ def check_number(
     raise ValueError(f"{name} must be {kind}{' and'.join(bounds)}{others}; got {value!r}.")
 
 
-def warn_unused(estimator: Any, names: Collection[str], reason: str) -> None:
+def warn_unused(estimator: object, names: Collection[str], reason: str) -> None:
     """Warn of tuning parameters that were set although the chosen mode has no use for them.
 
     This is no error, because a grid search or a script shares such settings (`n_perm`, say)

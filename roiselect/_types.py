@@ -1,8 +1,8 @@
 """The kinds of input and of fitted object, named once."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Literal, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, Protocol, TypeAlias
 
 import joblib
 import numpy as np
@@ -11,6 +11,7 @@ from nibabel.filebasedimages import FileBasedImage
 from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, SurfaceLabelsMasker, SurfaceMasker
 from nilearn.surface import PolyMesh, SurfaceImage
 from numpy.typing import ArrayLike
+from sklearn.model_selection import BaseCrossValidator
 
 from roiselect.geometry._grayordinates import GrayordinateMasker
 
@@ -38,3 +39,14 @@ Seed: TypeAlias = int | np.random.RandomState | None
 Memory: TypeAlias = joblib.Memory | PathLike | None
 PriorProbability: TypeAlias = float | Mapping[int | str, float] | pd.Series
 VariancePriorLike: TypeAlias = Literal["scaled"] | tuple[float, float]
+Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]] | None
+
+
+class NullDistribution(Protocol):
+    """A frozen distribution of ``scipy.stats``."""
+
+    def cdf(self, x: ArrayLike) -> np.ndarray: ...
+    def sf(self, x: ArrayLike) -> np.ndarray: ...
+    def std(self) -> float: ...
+    def logcdf(self, x: ArrayLike) -> np.ndarray: ...
+    def logsf(self, x: ArrayLike) -> np.ndarray: ...

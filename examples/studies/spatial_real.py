@@ -13,9 +13,9 @@ from common import AAL, flipped_null, load_study, paired_null
 from scipy import ndimage
 
 from roiselect import BayesianRegionSelector, SpatialUncertaintyTemplate
+from roiselect._parallel import workers
 from roiselect.spatial._grid import make_layout
 from roiselect.spatial._template import estimate_template
-from roiselect.spatial._workers import workers
 
 VOXEL_SIZE = 4
 rng = np.random.default_rng(0)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 import roiselect
 from roiselect._cli._arguments import UsageError
@@ -66,7 +67,9 @@ def run_threshold(options: Namespace) -> None:
     show_outcome(model, options, pd.DataFrame())
 
 
-def show_outcome(estimator: Any, options: Namespace, table: pd.DataFrame, note: str = "") -> None:
+def show_outcome(
+    estimator: BaseEstimator, options: Namespace, table: pd.DataFrame, note: str = ""
+) -> None:
     if options.quiet:
         return
     paragraphs = [describe_fit(estimator).summary]
@@ -104,7 +107,7 @@ def _group_estimator(kind: Any, options: Namespace) -> Any:
 
 
 def _fit_and_write(
-    estimator: Any, options: Namespace, read: Callable[[Namespace], dict[str, Any]]
+    estimator: BaseEstimator, options: Namespace, read: Callable[[Namespace], dict[str, Any]]
 ) -> None:
     folder = ResultFolder(Path(options.output).expanduser(), options.command, options.overwrite)
     with recorded_warnings() as warnings:

@@ -13,6 +13,7 @@ import pandas as pd
 from roiselect._cli._commands import show_outcome
 from roiselect._cli._folder import ResultFolder
 from roiselect._cli._results import describe_run, write_results
+from roiselect._types import Masker
 from roiselect.geometry import to_image
 from roiselect.regions import BayesianRegionSelector
 from roiselect.reporting import save_table
@@ -62,7 +63,7 @@ def _free_name() -> str:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _write_phantom(study: Any, masker: Any, folder: Path) -> None:
+def _write_phantom(study: Any, masker: Masker, folder: Path) -> None:
     """Leave the study as files, to try the other commands on."""
     for name in ("effects", "variances"):
         image = to_image(study[name].astype(np.float32), masker)

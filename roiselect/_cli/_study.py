@@ -96,7 +96,7 @@ def _refuse_unnamed_variances(table: pd.DataFrame, path: Path) -> None:
             )
 
 
-def _locate(cell: Any, table: Path, what: str) -> str:
+def _locate(cell: object, table: Path, what: str) -> str:
     if pd.isna(cell):
         raise ValueError(f"{what} is missing.")
     file = table.parent / Path(str(cell)).expanduser()

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker
+from nilearn.maskers import NiftiLabelsMasker, SurfaceLabelsMasker, SurfaceMasker
 from nilearn.surface import SurfaceImage
 from scipy import sparse
 
 from roiselect._parameters import warn
-from roiselect._types import AtlasLike, Masker
-from roiselect.geometry import Grid, is_surface, masked_space
+from roiselect._types import AtlasLike, Image, ImageLike, Labels, Masker
+from roiselect.geometry import Grid, masked_space
 from roiselect.inputs._images import Map, is_image, open_map, open_maps, pair_hemispheres
 from roiselect.inputs._labels import name_regions
 from roiselect.inputs._masks import MIN_OVERLAP, join_surfaces, refuse_signal_settings, smoothing_of
@@ -39,7 +38,11 @@ class Parcellation:
 
 
 def read_atlas(
-    atlas: Any, labels: Any, masker: Any, n_voxels: int, soft: bool = False
+    atlas: AtlasLike,
+    labels: Labels | None,
+    masker: Masker | None,
+    n_voxels: int,
+    soft: bool = False,
 ) -> Parcellation:
     """Bring an atlas to a study's voxels, by nearest neighbour, and name its regions.
 
@@ -82,10 +85,10 @@ def _join_sides(files: list) -> dict:
     return joined[0]
 
 
-def _unpack_bunch(atlas: Mapping, masker: Any) -> tuple[Any, Any]:
+def _unpack_bunch(atlas: Mapping, masker: Masker | None) -> tuple[ImageLike, Labels | None]:
     if "maps" in atlas:
         image = atlas["maps"]
-    elif "map_left" in atlas and "map_right" in atlas and is_surface(masker):
+    elif "map_left" in atlas and "map_right" in atlas and isinstance(masker, SurfaceMasker):
         parts = {"left": atlas["map_left"], "right": atlas["map_right"]}
         image = SurfaceImage(masker.mask_img_.mesh, parts)
     else:
@@ -103,7 +106,9 @@ def _unpack_bunch(atlas: Mapping, masker: Any) -> tuple[Any, Any]:
     return image, labels
 
 
-def _from_labels_masker(atlas: Any, labels: Any, masker: Any) -> Parcellation:
+def _from_labels_masker(
+    atlas: NiftiLabelsMasker | SurfaceLabelsMasker, labels: Labels | None, masker: Masker | None
+) -> Parcellation:
     refuse_signal_settings(atlas, "atlas")
     unusable = {
         "smoothing_fwhm": smoothing_of(atlas) is not None,
@@ -125,7 +130,9 @@ def _from_labels_masker(atlas: Any, labels: Any, masker: Any) -> Parcellation:
     return parcellation
 
 
-def _from_image(image: Any, labels: Any, masker: Any, background: int = 0) -> Parcellation:
+def _from_image(
+    image: Image, labels: Labels | None, masker: Masker | None, background: int = 0
+) -> Parcellation:
     maps = open_maps(image, "atlas")
     first = maps[0]
     check_memory(0, 0, first.space)
@@ -154,7 +161,7 @@ def _from_image(image: Any, labels: Any, masker: Any, background: int = 0) -> Pa
 class _Sampler:
     """Look up, in images on one grid or mesh, the values at a masker's voxels."""
 
-    def __init__(self, source: Map, masker: Any) -> None:
+    def __init__(self, source: Map, masker: Masker | None) -> None:
         if masker is None:
             raise ValueError(
                 "The atlas is an image, but X is an array with no geometry. Give the mask that X "
@@ -213,7 +220,7 @@ def _has_ids_at(values: np.ndarray, where: np.ndarray) -> bool:
     return np.array_equal(values > 0, where) and np.array_equal(values, np.rint(values))
 
 
-def _column_ids(atlas: Any, n_voxels: int) -> np.ndarray:
+def _column_ids(atlas: AtlasLike, n_voxels: int) -> np.ndarray:
     values = np.asarray(atlas)
     if values.dtype.kind not in "biuf" or values.ndim == 0:
         raise TypeError(

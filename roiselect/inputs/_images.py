@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, cast
 from xml.parsers.expat import ExpatError
 
 import nibabel as nib
@@ -20,7 +20,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nilearn.surface import SurfaceImage
 from scipy import ndimage
 
-from roiselect._types import PathLike
+from roiselect._types import Image, ImageLike, PathLike
 from roiselect.geometry import Grid, Mesh, Space
 from roiselect.inputs._headers import check_bucket, read_grid
 from roiselect.inputs._memory import check_memory
@@ -44,7 +44,7 @@ _READ_ERRORS = (
     ImageFileError,
     HeaderDataError,
     ExpatError,
-    IsalError,
+    cast(type[Exception], IsalError),  # its stub does not say so
 )
 _MOST_VOLUMES = 200_000
 _MOST_INFLATION = 1032  # the limit of the deflate format
@@ -128,7 +128,7 @@ def pair_hemispheres(items: list) -> list:
     return list(pairs.values())
 
 
-def open_maps(source: Any, role: str) -> list[Map]:
+def open_maps(source: ImageLike, role: str) -> list[Map]:
     """List the maps of an image or file, reading only its header.
 
     Parameters
@@ -155,7 +155,7 @@ def open_maps(source: Any, role: str) -> list[Map]:
     return _volume_maps(source, role)
 
 
-def open_map(source: Any, role: str) -> Map:
+def open_map(source: ImageLike, role: str) -> Map:
     """Open an image that must hold exactly one map."""
     maps = open_maps(source, role)
     if len(maps) != 1:
@@ -164,12 +164,12 @@ def open_map(source: Any, role: str) -> Map:
     return maps[0]
 
 
-def _open_side(source: Any, role: str, side: str | None) -> SurfaceMaps:
+def _open_side(source: ImageLike, role: str, side: str | None) -> SurfaceMaps:
     if side is not None and side_of(source) not in (None, side):
         raise ValueError(f"{role} has {source} for the {side}, but that is the other hemisphere.")
     if is_path(source) and str(source).endswith(".annot"):
         return open_annotation(Path(source).expanduser(), side)
-    image = load_image(source, role) if is_path(source) else source
+    image: Image = load_image(source, role) if is_path(source) else source
     return open_surface(image, f"{role} ({image.get_filename() or 'in memory'})", side)
 
 
@@ -195,7 +195,7 @@ def load_image(source: PathLike, role: str) -> FileBasedImage:
         raise ValueError(f"Cannot read {role} ({path}) as an image: {error}") from error
 
 
-def _volume_maps(image: Any, role: str) -> list[Map]:
+def _volume_maps(image: Image, role: str) -> list[Map]:
     path = image.get_filename()
     name = f"{role} ({path})" if path else role
     grid = read_grid(image, name)
@@ -255,7 +255,7 @@ def _scaling_step(data: Any) -> float:
     return abs(float(slope)) if is_scaled else 0.0
 
 
-def _surface_maps(image: Any, role: str) -> list[Map]:
+def _surface_maps(image: Image, role: str) -> list[Map]:
     mesh = Mesh(image.mesh)
     parts = [image.data.parts[part].reshape(size, -1) for part, size in mesh.sizes.items()]
     n_maps = parts[0].shape[1]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from roiselect._parameters import warn
+from roiselect._types import Labels
 from roiselect.inputs._images import is_path
 from roiselect.inputs._naming import list_some
 from roiselect.inputs._tables import read_table
@@ -28,7 +29,7 @@ _BACKGROUND_NAMES = {
 }
 
 
-def name_regions(ids: np.ndarray, labels: Any, *, are_volumes: bool = False) -> pd.Series:
+def name_regions(ids: np.ndarray, labels: Labels | None, *, are_volumes: bool = False) -> pd.Series:
     """Give each id its name.
 
     Parameters
@@ -57,7 +58,7 @@ def name_regions(ids: np.ndarray, labels: Any, *, are_volumes: bool = False) -> 
     return pd.Series(names, index=pd.Index(ids, dtype=np.int64, name="id"), name="name")
 
 
-def _plain(text: Any) -> str:
+def _plain(text: object) -> str:
     return re.sub(r"[\W_]", "", str(text).lower())
 
 
@@ -66,13 +67,13 @@ def _texts(names: Any) -> list[str]:
     return ["" if np.ndim(name) == 0 and pd.isna(name) else str(name) for name in names]
 
 
-def _ids_and_names(labels: Any, source: str) -> tuple[list | None, list[str]]:
+def _ids_and_names(labels: Labels | None, source: str) -> tuple[list | None, list[str]]:
     """Take apart any form of labels. The ids are None for a bare list of names."""
     if is_path(labels):
-        labels = read_table(labels)
-        if labels.shape[1] == 1 and _plain(labels.columns[0]) not in _NAME_HEADERS:
-            first = [name for name in labels.columns if isinstance(name, str)]  # Not a header.
-            return None, _texts([*first, *labels.iloc[:, 0]])
+        labels = table = read_table(labels)
+        if table.shape[1] == 1 and _plain(table.columns[0]) not in _NAME_HEADERS:
+            first = [name for name in table.columns if isinstance(name, str)]  # Not a header.
+            return None, _texts([*first, *table.iloc[:, 0]])
     if isinstance(labels, np.ndarray) and labels.dtype.names:
         labels = pd.DataFrame(labels)
     if isinstance(labels, pd.DataFrame):

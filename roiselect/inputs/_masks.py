@@ -9,7 +9,7 @@ from nilearn.image import resample_img
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 from sklearn.base import BaseEstimator, clone
 
-from roiselect._types import Masker, MeshLike
+from roiselect._types import Image, Masker, MaskLike, MeshLike
 from roiselect.geometry import (
     GrayordinateMasker,
     Grayordinates,
@@ -57,7 +57,7 @@ class Selection:
     resamples: bool = False
 
     @classmethod
-    def from_masker(cls, masker: Any) -> "Selection":
+    def from_masker(cls, masker: Masker | None) -> "Selection":
         """Recover the selection that made ``masker``."""
         resamples = getattr(masker, "target_affine", None) is not None
         return cls(*masked_space(masker), smoothing_of(masker), resamples)
@@ -71,7 +71,7 @@ class Selection:
         return make_masker(self.space, self.inside, **settings)
 
 
-def read_mask(mask: Any) -> Any:
+def read_mask(mask: MaskLike | None) -> Any:
     """Fit a new masker on a mask's own grid or mesh.
 
     Parameters
@@ -86,7 +86,7 @@ def read_mask(mask: Any) -> Any:
     return select(mask, None).masker()
 
 
-def select(mask: Any, data_space: Space | None) -> Selection:
+def select(mask: MaskLike | None, data_space: Space | None) -> Selection:
     """Work out what ``mask`` selects from maps on ``data_space`` (None for arrays)."""
     if mask is None and data_space is not None:
         return Selection(data_space, None)
@@ -154,7 +154,7 @@ def check_width(array: np.ndarray, selection: Selection) -> None:
         )
 
 
-def smoothing_of(masker: Any) -> float | None:
+def smoothing_of(masker: Masker | None) -> float | None:
     """Give the width with which a masker smooths, or None."""
     fwhm = getattr(masker, "smoothing_fwhm", None)
     if fwhm is None:
@@ -164,7 +164,7 @@ def smoothing_of(masker: Any) -> float | None:
     return float(fwhm) or None
 
 
-def refuse_signal_settings(masker: Any, role: str) -> None:
+def refuse_signal_settings(masker: BaseEstimator, role: str) -> None:
     """Refuse the settings that would treat the subjects as a time series, or round them."""
     for setting in _TIME_SERIES_SETTINGS:
         value = getattr(masker, setting, None)
@@ -181,7 +181,7 @@ def refuse_signal_settings(masker: Any, role: str) -> None:
         )
 
 
-def _mask_image(masker: Any, data_space: Space | None) -> Any:
+def _mask_image(masker: NiftiMasker | SurfaceMasker, data_space: Space | None) -> Image | None:
     """Check a masker and give its mask, or None where it leaves that to the data."""
     _check_masker_type(masker)
     refuse_signal_settings(masker, "mask")
@@ -205,7 +205,7 @@ def _mask_image(masker: Any, data_space: Space | None) -> Any:
     return None
 
 
-def _check_masker_type(masker: Any) -> None:
+def _check_masker_type(masker: Masker | None) -> None:
     if isinstance(masker, NiftiMasker | SurfaceMasker):
         return
     kind = type(masker).__name__
@@ -217,7 +217,7 @@ def _check_masker_type(masker: Any) -> None:
     raise TypeError(f"mask must be an image, a path, a NiftiMasker or a SurfaceMasker, got {kind}.")
 
 
-def _read_inside(image: Any) -> tuple[str, Space, np.ndarray]:
+def _read_inside(image: Image) -> tuple[str, Space, np.ndarray]:
     mask = open_map(image, "mask")
     check_memory(0, 0, mask.space)
     values = np.nan_to_num(mask.read(), posinf=0, neginf=0)
@@ -235,7 +235,7 @@ def _read_inside(image: Any) -> tuple[str, Space, np.ndarray]:
     return mask.name, mask.space, values != 0
 
 
-def _target_grid(masker: Any, space: Any, *, is_fitted: bool) -> Grid:
+def _target_grid(masker: NiftiMasker, space: Space, *, is_fitted: bool) -> Grid:
     if not isinstance(space, Grid):
         raise ValueError(f"A masker with a target_affine cannot mask maps on {space}.")
     if is_fitted:

@@ -11,6 +11,7 @@ from nibabel.cifti2 import Cifti2Image
 from scipy.sparse import issparse
 from sklearn.utils import check_array
 
+from roiselect._types import Contrast, Image, Maps
 from roiselect.inputs._covariates import subject_column
 from roiselect.inputs._images import (
     Map,
@@ -49,7 +50,11 @@ class Sources:
 
 
 def gather(
-    X: Any, variances: Any, first_level_contrast: Any, min_subjects: int, needs_models: bool = True
+    X: Maps,
+    variances: Maps | None,
+    first_level_contrast: Contrast | None,
+    min_subjects: int,
+    needs_models: bool = True,
 ) -> Sources:
     """Open ``X`` and ``variances``, reading no more of an image than its header.
 
@@ -94,7 +99,7 @@ def gather(
     return sources
 
 
-def _as_sequence(X: Any, role: str) -> Any:
+def _as_sequence(X: Maps, role: str) -> Any:
     """Make a list of every container of objects; leave images and numeric arrays alone."""
     if isinstance(X, Mapping) and set(X) == {"left", "right"} and not is_image(X):
         return [
@@ -142,17 +147,17 @@ def _frame_rows(frame: pd.DataFrame, role: str) -> Any:
     return frame
 
 
-def _is_map(item: Any) -> bool:
+def _is_map(item: object) -> bool:
     return is_image(item) or isinstance(item, np.ndarray | list | tuple | pd.Series)
 
 
-def _is_pair(item: Any) -> bool:
+def _is_pair(item: object) -> bool:
     if isinstance(item, np.ndarray):
         return item.dtype.kind in "OU" and item.shape == (2,) and _is_map(item[0])
     return isinstance(item, tuple | list) and len(item) == 2 and _is_map(item[0])
 
 
-def _split_pairs(X: Any) -> tuple[Any, list | None]:
+def _split_pairs(X: Maps) -> tuple[Any, list | None]:
     if not isinstance(X, list) or not any(_is_pair(item) for item in X):
         return X, None
     for i, item in enumerate(X):
@@ -199,7 +204,7 @@ def _open_maps_or_parcels(
     return np.vstack(rows), Names(name_subjects(paths), paths if is_named else None), columns
 
 
-def _open(X: Any, role: str) -> Any:
+def _open(X: Image | list | np.ndarray, role: str) -> Any:
     if is_image(X):
         return open_maps(X, role)
     if isinstance(X, list):
@@ -235,17 +240,17 @@ def _refuse_ragged_rows(rows: list, role: str) -> None:
             )
 
 
-def _is_model(item: Any) -> bool:
+def _is_model(item: object) -> bool:
     return hasattr(item, "compute_contrast")
 
 
-def _holds_models(X: Any) -> bool:
+def _holds_models(X: Maps) -> bool:
     if _is_model(X):
         raise TypeError("X is a single model: give a list, with one FirstLevelModel per subject.")
     return isinstance(X, list) and any(_is_model(item) for item in X)
 
 
-def _from_models(models: list, contrast: Any) -> Sources:
+def _from_models(models: list, contrast: Contrast | None) -> Sources:
     if contrast is None:
         raise ValueError("X holds first-level models: say which effect with first_level_contrast.")
     pairs = [_contrast_maps(model, contrast, f"X[{i}]") for i, model in enumerate(models)]
@@ -255,7 +260,7 @@ def _from_models(models: list, contrast: Any) -> Sources:
     return Sources(effects, variances, names)
 
 
-def _contrast_maps(model: Any, contrast: Any, role: str) -> tuple[Map, Map]:
+def _contrast_maps(model: Any, contrast: Contrast | None, role: str) -> tuple[Map, Map]:
     """Put off computing a model's contrast until it is read, and keep none of it afterwards."""
     if not _is_model(model) or getattr(model, "results_", None) is None:
         raise ValueError(f"{role} is not a fitted FirstLevelModel.")
@@ -296,7 +301,7 @@ def _name_maps(maps: np.ndarray | list[Map], labels: pd.Index | None) -> Names:
     return Names(texts if paths is None else name_subjects(paths), paths, texts)
 
 
-def _refuse_second_variances(variances: Any) -> None:
+def _refuse_second_variances(variances: Maps | None) -> None:
     if variances is not None:
         raise ValueError("X already carries variances: leave out the argument variances.")
 

@@ -5,7 +5,7 @@ Unlike in subjects' maps, 0 is never data here, and an infinite value is: it is 
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from nilearn.surface import SurfaceImage
 from sklearn.utils import check_array
 
+from roiselect._types import Image, ImageLike, Maps, MaskLike
 from roiselect.geometry import Grid
 from roiselect.inputs._extraction import check_spaces, commonest_space
 from roiselect.inputs._headers import STATISTIC_ROLE
@@ -21,7 +22,7 @@ from roiselect.inputs._masks import Selection, check_width, select
 from roiselect.inputs._memory import check_memory
 
 
-def read_statistic_maps(X: Any, mask: Any) -> tuple[np.ndarray, Any]:
+def read_statistic_maps(X: Maps, mask: MaskLike | None) -> tuple[np.ndarray, Any]:
     """Read one statistic map or several.
 
     Parameters
@@ -46,7 +47,9 @@ def read_statistic_maps(X: Any, mask: Any) -> tuple[np.ndarray, Any]:
     return rows, None if selection is None else selection.masker()
 
 
-def apply_to_maps(function: Callable[[np.ndarray], np.ndarray], X: Any, mask: Any) -> Any:
+def apply_to_maps(
+    function: Callable[[np.ndarray], np.ndarray], X: Maps, mask: MaskLike | None
+) -> Any:
     """Apply a function of single values to maps, taking what is outside ``mask`` as NaN.
 
     Arrays, pandas objects and images keep their shape, labels and grid. A path gives an image.
@@ -54,27 +57,29 @@ def apply_to_maps(function: Callable[[np.ndarray], np.ndarray], X: Any, mask: An
     if is_image(X):
         return _apply_to_image(function, X, "X", mask)
     if holds_images(X):
-        return [_apply_to_image(function, item, f"X[{i}]", mask) for i, item in enumerate(X)]
+        return [
+            _apply_to_image(function, item, f"X[{i}]", mask) for i, item in enumerate(cast(list, X))
+        ]
     result = function(_as_array(X))
     if isinstance(X, pd.DataFrame):
         return pd.DataFrame(result, X.index, X.columns)
     return pd.Series(result, X.index, name=X.name) if isinstance(X, pd.Series) else result
 
 
-def holds_images(X: Any) -> bool:
+def holds_images(X: Maps) -> bool:
     """Tell whether ``X`` is an image or a collection of images, rather than numbers."""
     if isinstance(X, np.ndarray | pd.Series | pd.Index) and X.dtype.kind in "OU" and X.ndim == 1:
         X = list(X)
     return is_image(X) or (isinstance(X, list | tuple) and any(is_image(item) for item in X))
 
 
-def _open(X: Any) -> list[Map]:
+def _open(X: Maps) -> list[Map]:
     if is_image(X):
         return open_maps(X, STATISTIC_ROLE)
-    return [open_map(item, f"X[{i}]") for i, item in enumerate(pair_hemispheres(list(X)))]
+    return [open_map(item, f"X[{i}]") for i, item in enumerate(pair_hemispheres([*cast(list, X)]))]
 
 
-def _as_array(X: Any) -> np.ndarray:
+def _as_array(X: Maps) -> np.ndarray:
     if X is None or np.isscalar(X):
         raise ValueError(f"X must be a statistic map: an image, a path or an array; got {X!r}.")
     if isinstance(X, np.ma.MaskedArray):
@@ -95,7 +100,7 @@ def _as_array(X: Any) -> np.ndarray:
     return values
 
 
-def _select_columns(rows: np.ndarray, mask: Any) -> Selection | None:
+def _select_columns(rows: np.ndarray, mask: MaskLike | None) -> Selection | None:
     if mask is None:
         return None
     selection = select(mask, None)
@@ -103,7 +108,7 @@ def _select_columns(rows: np.ndarray, mask: Any) -> Selection | None:
     return Selection(selection.space, selection.inside)
 
 
-def _select_voxels(maps: list[Map], mask: Any) -> Selection:
+def _select_voxels(maps: list[Map], mask: MaskLike | None) -> Selection:
     space = commonest_space(maps)
     check_spaces(maps, space, "the other maps are")
     selection = select(mask, space)
@@ -116,7 +121,7 @@ def _select_voxels(maps: list[Map], mask: Any) -> Selection:
     return Selection(selection.space, selection.inside)
 
 
-def _read_images(maps: list[Map], mask: Any) -> tuple[np.ndarray, Selection]:
+def _read_images(maps: list[Map], mask: MaskLike | None) -> tuple[np.ndarray, Selection]:
     selection = _select_voxels(maps, mask)
     space, inside = selection.space, selection.inside
 
@@ -139,8 +144,11 @@ def _read_images(maps: list[Map], mask: Any) -> tuple[np.ndarray, Selection]:
 
 
 def _apply_to_image(
-    function: Callable[[np.ndarray], np.ndarray], source: Any, role: str, mask: Any
-) -> Any:
+    function: Callable[[np.ndarray], np.ndarray],
+    source: ImageLike,
+    role: str,
+    mask: MaskLike | None,
+) -> Image:
     maps = open_maps(source, role)
     space = maps[0].space
     check_memory(len(maps), int(np.prod(space.shape)), space)
@@ -154,7 +162,7 @@ def _apply_to_image(
         return space.image(stack.reshape(source.shape))
     if not isinstance(space, Grid):
         return space.image(stack[:, 0] if len(maps) == 1 else stack)
-    original = nib.load(Path(source).expanduser()) if is_path(source) else source
+    original: Image = nib.load(Path(source).expanduser()) if is_path(source) else source
     image = space.image(stack.reshape(original.shape))
     if isinstance(original, nib.Nifti1Pair):
         # Viewers read from these codes whether the map is in a standard space.

@@ -4,12 +4,12 @@ import math
 import os
 import re
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from roiselect._parameters import check_choice, warn
-from roiselect._types import MaskLike, MeshLike
+from roiselect._types import Contrast, Maps, Masker, MaskLike, MeshLike
 from roiselect.inputs._extraction import check_spaces, commonest_space, extract
 from roiselect.inputs._masks import Selection, add_mesh, check_width, select, smoothing_of
 from roiselect.inputs._missing import (
@@ -52,7 +52,7 @@ class Study:
 
     effects: np.ndarray
     variances: np.ndarray | None
-    masker: Any
+    masker: Masker | None
     names: Names
     columns: list[str] | None = None
     guides: np.ndarray | None = None
@@ -70,11 +70,11 @@ class Study:
 
 
 def read_study(
-    X: Any,
-    variances: Any = None,
+    X: Maps,
+    variances: Maps | None = None,
     *,
-    mask: Any = None,
-    first_level_contrast: Any = None,
+    mask: MaskLike | None = None,
+    first_level_contrast: Contrast | None = None,
     variance_kind: str = "variance",
     min_subjects: int = 2,
     mesh: MeshLike | None = None,
@@ -137,12 +137,12 @@ def read_study(
 
 
 def read_new_study(
-    X: Any,
-    variances: Any,
-    masker: Any,
+    X: Maps,
+    variances: Maps | None,
+    masker: Masker | None,
     n_voxels: int,
     *,
-    first_level_contrast: Any = None,
+    first_level_contrast: Contrast | None = None,
     variance_kind: str = "variance",
     name: str = "the estimator",
 ) -> Study:
@@ -184,7 +184,9 @@ def read_new_study(
     return Study(effects, variances, masker, sources.names)
 
 
-def _check_variance_settings(sources: Sources, mask: Any, contrast: Any, kind: str) -> None:
+def _check_variance_settings(
+    sources: Sources, mask: MaskLike | None, contrast: Contrast | None, kind: str
+) -> None:
     check_choice("variance_kind", kind, VARIANCE_KINDS)
     if contrast is not None and kind != "variance":
         raise ValueError(f"First-level models give variances: variance_kind cannot be {kind!r}.")
@@ -195,14 +197,14 @@ def _check_variance_settings(sources: Sources, mask: Any, contrast: Any, kind: s
                     f"{item.name} is SPM's residual variance, not the variance of a contrast. Give "
                     "the contrast's spmT maps as variances, with variance_kind='t'."
                 )
-    if sources.variances is not None and smoothing_of(mask):
+    if sources.variances is not None and (fwhm := smoothing_of(mask)):
         raise ValueError(
-            f"The masker has smoothing_fwhm={mask.smoothing_fwhm}, but the variance of a smoothed "
+            f"The masker has smoothing_fwhm={fwhm}, but the variance of a smoothed "
             "effect cannot be had from variance maps. Smooth before the first-level fit instead."
         )
 
 
-def _study_of_array(sources: Sources, mask: Any) -> Study:
+def _study_of_array(sources: Sources, mask: MaskLike | None) -> Study:
     if mask is None:
         return Study(sources.effects, sources.variances, None, sources.names)
     selection = select(mask, None)

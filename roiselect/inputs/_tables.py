@@ -2,12 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
+from roiselect._types import PathLike
 from roiselect.inputs._text import (
     MISSING,
     Row,
@@ -21,7 +21,7 @@ from roiselect.inputs._text import (
 _MAYBE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def read_table(path: Any) -> pd.DataFrame:
+def read_table(path: PathLike) -> pd.DataFrame:
     """Read a delimited text table, a FreeSurfer lookup table, or FSL's XML or matrix files.
 
     Parameters

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from roiselect._types import (
     Memory,
     MeshLike,
     Seed,
+    Splitter,
     VariancePriorLike,
 )
 from roiselect.geometry import coordinates_apart, lacks_mesh
@@ -46,7 +46,7 @@ def compare_atlases(
     mesh: MeshLike | None = None,
     spatial_uncertainty: SpatialSetting = "auto",
     variance_prior: VariancePriorLike = "scaled",
-    cv: Any = 5,
+    cv: Splitter = 5,
     first_level_contrast: Contrast | None = None,
     variance_kind: str = "variance",
     memory: Memory = None,

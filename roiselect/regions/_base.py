@@ -63,6 +63,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
     n_jobs: int | None
     verbose: int
     soft_labels = False
+    _report_page = "regions"
     _label_prior_: sparse.csr_array | None = None
 
     __metadata_request__fit = __metadata_request__transform = {"align_on": True}

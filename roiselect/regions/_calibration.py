@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import Bunch
 
@@ -19,7 +20,7 @@ def calibrate_penalty(
     studies: Iterable[Mapping[str, Any]],
     selector: BayesianRegionSelector | None = None,
     *,
-    cs: Any = None,
+    cs: ArrayLike | None = None,
 ) -> Bunch:
     """Find the penalty that misclassifies the fewest regions of studies with a known truth.
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.metrics import cohen_kappa_score
 from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
@@ -28,6 +28,7 @@ from roiselect._types import (
     MeshLike,
     PriorProbability,
     Seed,
+    Splitter,
     VariancePriorLike,
 )
 from roiselect.regions._alignment import SpatialSetting, new_landings
@@ -45,7 +46,7 @@ _DEFAULT_CS = np.concatenate([[0], np.geomspace(0.005, 1, 24)])
 
 
 def reproducibility_scorer(
-    estimator: Any, X: Maps, y: Column | None = None, **fit_params: Any
+    estimator: BaseEstimator, X: Maps, y: Column | None = None, **fit_params: Any
 ) -> float:
     """Score how well a selection is found again in held-out subjects.
 
@@ -123,7 +124,7 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
         mask: MaskLike | None = None,
         mesh: MeshLike | None = None,
         cs: ArrayLike | None = None,
-        cv: Any = None,
+        cv: Splitter | None = None,
         scoring: Any = "prediction",
         alpha: float = 0.05,
         spatial_uncertainty: SpatialSetting = "auto",

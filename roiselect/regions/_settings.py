@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from roiselect._parameters import check_choice, check_flag, check_number, warn_unused
@@ -12,7 +14,7 @@ from roiselect.inputs import Design
 from roiselect.spatial import SpatialUncertaintyTemplate
 
 
-def check_model_settings(estimator: Any) -> None:
+def check_model_settings(estimator: BaseEstimator) -> None:
     """Check what does not concern the penalty."""
     check_number("alpha", estimator.alpha, low=0, high=1, strict=True)
     check_number("n_jobs", estimator.n_jobs, integer=True, also=[None])
@@ -24,7 +26,7 @@ def check_model_settings(estimator: Any) -> None:
         check_number("prior_probability", value, low=0, high=1, strict=True)
 
 
-def check_penalty_settings(selector: Any) -> None:
+def check_penalty_settings(selector: BaseEstimator) -> None:
     check_number("c", selector.c, low=0, high=1, also=["auto"])
     check_number("max_c", selector.max_c, low=0, high=1, also=["auto"])
     check_number("n_perm", selector.n_perm, low=1, integer=True)
@@ -61,11 +63,11 @@ def check_single_effect(design: Design) -> None:
         )
 
 
-def check_penalty_grid(cs: Any) -> np.ndarray:
+def check_penalty_grid(cs: ArrayLike) -> np.ndarray:
     """Return the values of c in increasing order, so that a tie goes to the smallest."""
-    if np.ndim(cs) != 1 or not len(cs):
+    if np.ndim(cs) != 1 or not np.size(cs):
         raise ValueError(f"cs must be a list of numbers from 0 to 1; got {cs!r}.")
-    for c in cs:
+    for c in np.asarray(cs, dtype=object):
         check_number("Each of cs", c, low=0, high=1)
     return np.unique(np.asarray(cs, dtype=float))
 

@@ -174,7 +174,7 @@ def _survey_rows(
 ) -> tuple[Moments, np.ndarray, np.ndarray]:
     values = effects[rows]
     moments = describe_by_region(values, regions, n_regions)
-    return moments, measure_maps(values), ~np.isnan(values).all(axis=0)
+    return moments, measure_maps(values), np.asarray(~np.isnan(values).all(axis=0))
 
 
 def _align_streamed(

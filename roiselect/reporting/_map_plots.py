@@ -1,9 +1,9 @@
 """Each estimator's result on the brain."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import ndimage
+from sklearn.base import BaseEstimator
 
 from roiselect._parameters import check_flag, check_number
 from roiselect.geometry import is_surface, volume_grid
@@ -11,7 +11,9 @@ from roiselect.reporting._maps import draw_map, largest_magnitude
 from roiselect.reporting._style import require
 
 
-def plot_regions(selector: Any, *, background: str = "auto", ax: Any = None) -> Any:
+def plot_regions(
+    selector: BaseEstimator, *, background: str = "auto", ax: Axes | None = None
+) -> Axes:
     """Show the selected regions, coloured by their effect.
 
     A volume is shown in two projections and up to ten axial slices, placed to cut through as many
@@ -41,7 +43,7 @@ def plot_regions(selector: Any, *, background: str = "auto", ax: Any = None) -> 
     )
 
 
-def plot_template(model: Any, *, aligned: bool = True, ax: Any = None) -> Any:
+def plot_template(model: BaseEstimator, *, aligned: bool = True, ax: Axes | None = None) -> Axes:
     """Show the group's mean map, with or without displacements, in the same slices and colours.
 
     Parameters
@@ -63,7 +65,9 @@ def plot_template(model: Any, *, aligned: bool = True, ax: Any = None) -> Any:
     return draw_map(ax, model.masker_, values, "Group effect", limit=largest_magnitude(both))
 
 
-def plot_clusters(model: Any, *, background: str = "auto", ax: Any = None) -> Any:
+def plot_clusters(
+    model: BaseEstimator, *, background: str = "auto", ax: Axes | None = None
+) -> Axes:
     """Show the z of the significant voxels.
 
     Parameters
@@ -82,8 +86,8 @@ def plot_clusters(model: Any, *, background: str = "auto", ax: Any = None) -> An
 
 
 def plot_thresholded(
-    model: Any, *, index: int = 0, background: str = "auto", ax: Any = None
-) -> Any:
+    model: BaseEstimator, *, index: int = 0, background: str = "auto", ax: Axes | None = None
+) -> Axes:
     """Show the values that reach the threshold.
 
     Parameters
@@ -112,7 +116,7 @@ def plot_thresholded(
     )
 
 
-def spatial_model_of(model: Any) -> Any:
+def spatial_model_of(model: BaseEstimator) -> BaseEstimator:
     if hasattr(model, "spatial_model_"):
         if model.spatial_model_ is None:
             raise ValueError("This selector was fitted without displacements.")

@@ -1,12 +1,12 @@
 """Draw a value per voxel on whatever geometry the fit has."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from roiselect._parameters import check_choice
+from roiselect._types import Masker
 from roiselect.geometry import is_surface, volume_grid
 from roiselect.reporting._meshes import draw_surface
 from roiselect.reporting._slices import Volume, draw_mosaic, draw_plane, fits_mni
@@ -20,15 +20,15 @@ _FINDINGS = LinearSegmentedColormap.from_list(
 
 
 def draw_map(
-    ax: Any,
-    masker: Any,
+    ax: Axes | None,
+    masker: Masker | None,
     values: np.ndarray,
     label: str,
     *,
     findings: np.ndarray | None = None,
     limit: float | None = None,
     background: str = "mask",
-) -> Any:
+) -> Axes:
     """Draw all `values` or, with `findings` (a number from 1 for each, else 0), only those."""
     check_choice("background", background, ("auto", "mni", "mask"))
     ax = axes_or_new(ax, MAP_SIZE)
@@ -56,7 +56,7 @@ def draw_map(
     return ax
 
 
-def describe_view(masker: Any, n_voxels: int) -> str:
+def describe_view(masker: Masker | None, n_voxels: int) -> str:
     """Say how `draw_map` shows findings on this geometry, for a caption."""
     if getattr(masker, "mesh", True) is None:
         return "Without a mesh, the values are drawn in the order of the file."
@@ -76,7 +76,7 @@ def largest_magnitude(values: np.ndarray) -> float:
 
 
 def _draw_line(
-    ax: Any, volume: Volume, values: np.ndarray, findings: np.ndarray | None, has_geometry: bool
+    ax: Axes, volume: Volume, values: np.ndarray, findings: np.ndarray | None, has_geometry: bool
 ) -> None:
     axis = (volume.long_axes or [0])[0]
     places, heights = volume.positions(axis), volume.paint(values).ravel()
@@ -85,15 +85,15 @@ def _draw_line(
         ax.plot(places, heights, color=BLUE, rasterized=True)
     else:
         found = volume.paint(findings, 0).ravel() > 0
-        style = {"markersize": 8 if len(places) < 300 else 2, "rasterized": True}
-        ax.plot(places[~found], heights[~found], ".", color=GREY, **style)
-        ax.plot(places[found], heights[found], ".", color=ACCENT, **style)
+        size = 8 if len(places) < 300 else 2
+        for shown, colour in (~found, GREY), (found, ACCENT):
+            ax.plot(places[shown], heights[shown], ".", color=colour, ms=size, rasterized=True)
     ax.set_xlabel(f"{'xyz'[axis]} (mm)" if has_geometry else "Column of X")
     ax.locator_params(axis="x", integer=not has_geometry)
 
 
-def _add_colour_bar(ax: Any, colours: Any, label: str, shown: np.ndarray) -> None:
-    bar = ax.figure.colorbar(colours, cax=ax.inset_axes([1.02, 0.15, 0.018, 0.7]), label=label)
+def _add_colour_bar(ax: Axes, colours: ScalarMappable, label: str, shown: np.ndarray) -> None:
+    bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0.15, 0.018, 0.7)), label=label)
     bar.outline.set_visible(False)
-    limit = colours.norm.vmax
+    limit = colours.get_clim()[1]
     bar.ax.set_ylim(-limit * (shown < 0).any(), limit * (shown >= 0).any())

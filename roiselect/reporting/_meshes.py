@@ -1,16 +1,19 @@
 """Draw a surface on one pair of axes: each hemisphere from both sides."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 
+from roiselect._types import Masker
 from roiselect.geometry import Grayordinates, masked_space, to_image
 
 _CORTEX = (0.88, 0.88, 0.88)
 
 
-def draw_surface(ax: Any, masker: Any, values: np.ndarray, colours: Any) -> None:
+def draw_surface(
+    ax: Axes, masker: Masker | None, values: np.ndarray, colours: ScalarMappable
+) -> None:
     space, inside = masked_space(masker)
     if isinstance(space, Grayordinates):
         everywhere = np.full(space.shape, np.nan)
@@ -55,7 +58,7 @@ def _views(points: np.ndarray, part: str) -> dict[str, np.ndarray]:
     return {"medial": from_left, "lateral": from_right}
 
 
-def _face_colours(corners: np.ndarray, colours: Any) -> np.ndarray:
+def _face_colours(corners: np.ndarray, colours: ScalarMappable) -> np.ndarray:
     """Colour a face by its strongest corner, so that a lone vertex shows."""
     strongest = np.nan_to_num(np.abs(corners), nan=-1).argmax(axis=1)
     values = corners[np.arange(len(corners)), strongest]

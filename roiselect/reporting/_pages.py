@@ -2,32 +2,27 @@
 
 from collections.abc import Callable
 from copy import copy
-from typing import Any
 
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from roiselect.regions import BayesianRegionSelector, BayesianRegionSelectorCV
 from roiselect.reporting._region_page import region_page
 from roiselect.reporting._report import Page, Report, render_page
 from roiselect.reporting._spatial_page import spatial_page
 from roiselect.reporting._threshold_page import threshold_page
 from roiselect.reporting._voxel_page import voxel_page
 from roiselect.reporting._wording import describe_settings
-from roiselect.spatial import SpatialUncertaintyTemplate
-from roiselect.thresholding import GammaGaussianThreshold, RandomThreshold
-from roiselect.voxelwise import MixedEffectsGroupModel
 
-_PAGES: dict[type, Callable[[Any], Page]] = {
-    BayesianRegionSelector: region_page,
-    BayesianRegionSelectorCV: region_page,
-    SpatialUncertaintyTemplate: spatial_page,
-    MixedEffectsGroupModel: voxel_page,
-    RandomThreshold: threshold_page,
-    GammaGaussianThreshold: threshold_page,
+# By the estimator's ``_report_page``.
+_PAGES: dict[str, Callable[[BaseEstimator], Page]] = {
+    "regions": region_page,
+    "template": spatial_page,
+    "voxels": voxel_page,
+    "threshold": threshold_page,
 }
 
 
-def make_report(estimator: Any, *, title: str | None = None) -> Report:
+def make_report(estimator: BaseEstimator, *, title: str | None = None) -> Report:
     """Describe a fit in one self-contained HTML page, as ``estimator.generate_report()`` does.
 
     Parameters
@@ -51,12 +46,11 @@ def make_report(estimator: Any, *, title: str | None = None) -> Report:
     return render_page(page, estimator.warnings_, settings)
 
 
-def describe_fit(estimator: Any) -> Page:
+def describe_fit(estimator: BaseEstimator) -> Page:
     """Return the page's contents; nothing is drawn yet."""
-    for kind, describe in _PAGES.items():
-        if isinstance(estimator, kind):
-            check_is_fitted(estimator)
-            return describe(estimator)
+    if hasattr(estimator, "_report_page"):
+        check_is_fitted(estimator)
+        return _PAGES[estimator._report_page](estimator)
     raise TypeError(
         f"There is no report for a {type(estimator).__name__}. Of a search, give its "
         "best_estimator_; of a pipeline, one step."

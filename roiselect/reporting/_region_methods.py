@@ -1,8 +1,7 @@
 """The methods paragraph of the region selectors."""
 
-from typing import Any
-
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._spatial_page import displacement_sentences
 from roiselect.reporting._wording import count, draws_phrase, study_sentence, tested_effect
@@ -15,11 +14,11 @@ _EVIDENCE = {
 }
 
 
-def effect_of(selector: Any) -> str:
+def effect_of(selector: BaseEstimator) -> str:
     return tested_effect(selector.contrast, selector._coding_)
 
 
-def error_control(selector: Any) -> str:
+def error_control(selector: BaseEstimator) -> str:
     """Say what the fit guarantees, going by its p-values rather than by its parameters."""
     table = selector.regions_
     if table["p_fwe"].isna().all():
@@ -37,13 +36,13 @@ def error_control(selector: Any) -> str:
     return f"{claim}."
 
 
-def region_methods(selector: Any) -> str:
+def region_methods(selector: BaseEstimator) -> str:
     opening = [study_sentence(selector), displacement_sentences(selector.spatial_model_)]
     rule = _means_rule if selector._rule_ == "means" else _thesis_rule
     return " ".join(opening + rule(selector))
 
 
-def _means_rule(selector: Any) -> list[str]:
+def _means_rule(selector: BaseEstimator) -> list[str]:
     table, level = selector.regions_, f"{100 * (1 - selector.alpha):g}%"
     correction = "A step-down test of the largest statistic gave family-wise p-values"
     if selector.error_control == "fdr":
@@ -70,7 +69,7 @@ def _means_rule(selector: Any) -> list[str]:
     ]
 
 
-def _thesis_rule(selector: Any) -> list[str]:
+def _thesis_rule(selector: BaseEstimator) -> list[str]:
     table, (shape, scale) = selector.regions_, selector.variance_prior_
     # With no displacements to integrate out, "integrated" samples nothing.
     is_sampled = np.any(table.get("log_bayes_factor_error", 0) > 0)
@@ -91,13 +90,13 @@ def _thesis_rule(selector: Any) -> list[str]:
     ]
 
 
-def _prior(selector: Any) -> str:
+def _prior(selector: BaseEstimator) -> str:
     low, high = selector.prior_probability_.min(), selector.prior_probability_.max()
     value = f"{low:g}" if low == high else f"between {low:g} and {high:g}"
     return f"a region’s prior probability of being involved was {value}"
 
 
-def _penalty_choice(selector: Any) -> str:
+def _penalty_choice(selector: BaseEstimator) -> str:
     if hasattr(selector, "cv_results_"):
         results = selector.cv_results_
         goal = "prediction" if selector.scoring in ("prediction", None) else "reproducibility"
@@ -111,7 +110,7 @@ def _penalty_choice(selector: Any) -> str:
     return f"from a step-down calibration on {_draws(selector)}"
 
 
-def _draws(selector: Any) -> str:
+def _draws(selector: BaseEstimator) -> str:
     n_draws, permutes, exhaustive = selector._draws_
     flipped = "residuals" if selector._regressors_.shape[1] > 1 else "subjects"
     kind = "permutations of the subjects" if permutes else f"sign flips of the {flipped}"
@@ -119,7 +118,7 @@ def _draws(selector: Any) -> str:
     return draws_phrase(n_draws, exhaustive, kind) + method
 
 
-def _selection_rule(selector: Any) -> str:
+def _selection_rule(selector: BaseEstimator) -> str:
     left = selector.regions_.query("not selected")
     rule = "Regions with a penalised probability above 0.5 were selected"
     if n_probable := (left["probability"] > 0.5).sum():
@@ -132,7 +131,7 @@ def _selection_rule(selector: Any) -> str:
     return rule + "."
 
 
-def _has_covariates(selector: Any) -> bool:
+def _has_covariates(selector: BaseEstimator) -> bool:
     """Tell whether the design has a nuisance regressor other than the intercept."""
     nuisance = selector._regressors_[:, 1:]
     return not np.allclose(nuisance, nuisance[:1])

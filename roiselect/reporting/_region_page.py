@@ -1,7 +1,8 @@
 """The report of the region selectors."""
 
 from functools import partial
-from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._map_plots import plot_regions
 from roiselect.reporting._maps import describe_view
@@ -48,7 +49,7 @@ _GLOSSARY_OF_THESIS = {
 }
 
 
-def region_page(selector: Any) -> Page:
+def region_page(selector: BaseEstimator) -> Page:
     table = selector.regions_
     n_selected, n_tested = table["selected"].sum(), table["effect"].notna().sum()
     summary = (
@@ -72,7 +73,7 @@ def region_page(selector: Any) -> Page:
     return Page("Region selection", summary, facts, sections, region_methods(selector))
 
 
-def _map(selector: Any) -> Section:
+def _map(selector: BaseEstimator) -> Section:
     caption = "No region was selected. That is not evidence that none is involved."
     if selector.regions_["selected"].any():
         view = describe_view(selector.masker_, selector.n_features_in_)
@@ -81,7 +82,7 @@ def _map(selector: Any) -> Section:
     return Section("Selected regions", pictures=[picture])
 
 
-def _effects(selector: Any) -> Section:
+def _effects(selector: BaseEstimator) -> Section:
     shown, n_values = choose_regions(selector), len(tested_values(selector))
     caption = f"{len(shown)} of {count(len(selector.regions_), 'region')}, strongest first. "
     if n_values == 1:
@@ -104,7 +105,7 @@ def _effects(selector: Any) -> Section:
     return Section("Effects", pictures=pictures)
 
 
-def _table(selector: Any) -> Section:
+def _table(selector: BaseEstimator) -> Section:
     table = rank_regions(selector).reset_index()
     if selector._rule_ == "means":
         p_value, meanings = f"p_{selector.error_control}", _GLOSSARY_OF_MEANS
@@ -122,7 +123,7 @@ def _table(selector: Any) -> Section:
     return Section("All regions", text, table=table, glossary=glossary)
 
 
-def _connectivity(selector: Any) -> Section:
+def _connectivity(selector: BaseEstimator) -> Section:
     caption = (
         "Partial correlations of the strongest regions’ effects between subjects, given all other "
         "regions, shrunk towards 0. They describe the sample, and play no part in the selection."
@@ -131,7 +132,7 @@ def _connectivity(selector: Any) -> Section:
     return Section("Regions that vary together", pictures=[picture])
 
 
-def _penalty(selector: Any) -> Section:
+def _penalty(selector: BaseEstimator) -> Section:
     caption = (
         "A bar covers the penalties at which its region is selected. The further left of the "
         "dashed line it starts, the less the finding depends on c."

@@ -1,10 +1,12 @@
 """Charts of a region selector: effects, subjects, and what the penalty changes."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy.special import logit
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._style import (
     ACCENT,
@@ -25,7 +27,9 @@ from roiselect.reporting._style import (
 _FEWEST_ROWS, _MOST_ROWS = 10, 40
 
 
-def plot_effects(selector: Any, *, regions: Any = None, ax: Any = None) -> Any:
+def plot_effects(
+    selector: BaseEstimator, *, regions: Sequence[int | str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw a forest plot: each region's effect and interval, over its subjects' means.
 
     With a design, the means are adjusted for the other regressors. Two groups are shifted so that
@@ -59,7 +63,9 @@ def plot_effects(selector: Any, *, regions: Any = None, ax: Any = None) -> Any:
     return finish(ax, xlabel=f"Effect, with its {100 * (1 - selector.alpha):g}% interval")
 
 
-def plot_subject_means(selector: Any, region: Any, *, ax: Any = None) -> Any:
+def plot_subject_means(
+    selector: BaseEstimator, region: int | str, *, ax: Axes | None = None
+) -> Axes:
     """Plot the subjects' means in one region against the tested regressor.
 
     The means are adjusted for the other regressors, and centred. The line has the region's
@@ -95,7 +101,9 @@ def plot_subject_means(selector: Any, region: Any, *, ax: Any = None) -> Any:
     return finish(ax, xlabel="Tested regressor", ylabel="Adjusted mean")
 
 
-def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> Any:
+def plot_penalty_path(
+    selector: BaseEstimator, *, regions: Sequence[int | str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Show at which numeric values of ``c`` each region would be selected.
 
     The upper axis counts the selected regions of the whole atlas.
@@ -139,7 +147,7 @@ def plot_penalty_path(selector: Any, *, regions: Any = None, ax: Any = None) -> 
     return finish(ax, xlabel=f"Penalty c (dashed: {used}, {selector.c_:.3g})")
 
 
-def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
+def plot_cv_scores(selector: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Plot the held-out score against the penalty, less its value at the chosen one.
 
     Parameters
@@ -168,20 +176,20 @@ def plot_cv_scores(selector: Any, *, ax: Any = None) -> Any:
     return finish(ax, xlabel="Penalty c", ylabel="Score, less that of the chosen c")
 
 
-def draw_connectivity(selector: Any, *, ax: Any) -> None:
+def draw_connectivity(selector: BaseEstimator, *, ax: Axes) -> None:
     table = choose_regions(selector)
     values = selector.connectivity_.partial_correlation.loc[table.index, table.index].to_numpy()
     values = np.where(np.eye(len(table)), np.nan, values)
     limit = np.abs(np.nan_to_num(values)).max() or 1
     cells = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
     ax.figure.colorbar(cells, ax=ax, shrink=0.6, label="Partial correlation")
-    style = {"parse_math": False, "usetex": False, "size": "x-small"}
+    style: dict = {"parse_math": False, "usetex": False, "size": "x-small"}
     names = [shorten(name) for name in table["name"]]
     ax.set_xticks(range(len(names)), names, rotation=90, **style)
     ax.set_yticks(range(len(names)), names, **style)
 
 
-def rank_regions(selector: Any) -> pd.DataFrame:
+def rank_regions(selector: BaseEstimator) -> pd.DataFrame:
     """Return ``regions_``, strongest first and those without data last."""
     table = selector.regions_
     if selector._rule_ == "means":
@@ -194,7 +202,9 @@ def rank_regions(selector: Any) -> pd.DataFrame:
     return table.iloc[np.lexsort([entry, ~table["selected"]])]
 
 
-def choose_regions(selector: Any, regions: Any = None) -> pd.DataFrame:
+def choose_regions(
+    selector: BaseEstimator, regions: Sequence[int | str] | None = None
+) -> pd.DataFrame:
     require(selector, "regions_", "region selector")
     table = selector.regions_
     if regions is None:
@@ -211,7 +221,7 @@ def choose_regions(selector: Any, regions: Any = None) -> pd.DataFrame:
     return table.loc[ids]
 
 
-def tested_values(selector: Any) -> np.ndarray:
+def tested_values(selector: BaseEstimator) -> np.ndarray:
     """Return the distinct values of the tested regressor: one for a mean, two for groups.
 
     A joint test has no one regressor, and so none.
@@ -223,7 +233,7 @@ def tested_values(selector: Any) -> np.ndarray:
     return size * np.unique(np.round(tested / size, 8)) + 0.0
 
 
-def _adjusted_means(selector: Any, region: int) -> np.ndarray:
+def _adjusted_means(selector: BaseEstimator, region: int) -> np.ndarray:
     """Take the least-squares fit of the other regressors off the subjects' means."""
     columns, means = selector._regressors_, selector.subject_means_[region].to_numpy()
     seen = ~np.isnan(means)
@@ -231,7 +241,7 @@ def _adjusted_means(selector: Any, region: int) -> np.ndarray:
     return means - columns[:, 1:] @ coefficients[1:]
 
 
-def _draw_subjects(ax: Any, selector: Any, ids: pd.Index) -> None:
+def _draw_subjects(ax: Axes, selector: BaseEstimator, ids: pd.Index) -> None:
     values, tested = tested_values(selector), selector._regressors_[:, 0]
     if len(values) not in (1, 2):
         return
@@ -247,7 +257,7 @@ def _draw_subjects(ax: Any, selector: Any, ids: pd.Index) -> None:
             (means[:, ~second], -0.2, GREEN, f"subjects: {shorten(names[0])}"),
             (means[:, second], 0.2, BLUE, f"subjects: {shorten(names[1])}"),
         ]
-    style = {"markersize": 3.5 if len(tested) < 100 else 2, "alpha": 0.45, "mew": 0}
+    style: dict = {"markersize": 3.5 if len(tested) < 100 else 2, "alpha": 0.45, "mew": 0}
     for points, shift, colour, label in groups:
         jitter = np.linspace(-0.25, 0.25, points.shape[1]) / len(groups)
         rows = np.arange(len(ids))[:, None] + shift + jitter

@@ -5,11 +5,12 @@ import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from roiselect._types import PathLike
 from roiselect._version import __version__
 from roiselect.reporting._style import CHART_SIZE, Size, render
 from roiselect.reporting._tables import make_cell
@@ -29,7 +30,7 @@ class Report:
     def __init__(self, page: str) -> None:
         self._page = page
 
-    def save_as_html(self, path: Any) -> None:
+    def save_as_html(self, path: PathLike) -> None:
         """Write the page.
 
         Parameters
@@ -56,7 +57,7 @@ class Report:
 
 
 class Picture(NamedTuple):
-    draw: Callable[..., Any]
+    draw: Callable[..., object]
     caption: str
     size: Size = CHART_SIZE
 

@@ -1,10 +1,12 @@
 """Draw a volume on one pair of axes: projections and axial slices, or a single plane."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from nibabel.processing import resample_to_output
 from nilearn.datasets import load_mni152_template
 from scipy import ndimage
@@ -57,7 +59,7 @@ def fits_mni(volume: Volume) -> bool:
     return bool(len(volume.long_axes) == 3 and near.all() and 0.9 < litres < 4.5)
 
 
-def draw_plane(ax: Any, volume: Volume, values: np.ndarray, colours: Any) -> None:
+def draw_plane(ax: Axes, volume: Volume, values: np.ndarray, colours: ScalarMappable) -> None:
     across, up = volume.long_axes
     extent = [*volume.edges(across), *volume.edges(up)]
     _show(ax, _silhouette(volume.columns.squeeze() >= 0), extent)
@@ -66,11 +68,11 @@ def draw_plane(ax: Any, volume: Volume, values: np.ndarray, colours: Any) -> Non
 
 
 def draw_mosaic(
-    ax: Any,
+    ax: Axes,
     volume: Volume,
     values: np.ndarray,
     findings: np.ndarray | None,
-    colours: Any,
+    colours: ScalarMappable,
     anatomy: bool,
 ) -> None:
     """Draw slices in two rows. `findings` numbers what they should cut through, from 1."""
@@ -159,13 +161,18 @@ def _box(left: float, middle: float, width: float, height: float) -> list[float]
     return [left, left + width, middle - height / 2, middle + height / 2]
 
 
-def _show(ax: Any, plane: np.ndarray, extent: list[float], colours: Any = None) -> None:
-    style = {"cmap": "gray", "vmin": 0, "vmax": 1}
+def _show(
+    ax: Axes, plane: np.ndarray, extent: list[float], colours: ScalarMappable | None = None
+) -> None:
+    style: dict = {"cmap": "gray", "vmin": 0, "vmax": 1}
     if colours is not None:
         style = {"cmap": colours.cmap, "norm": colours.norm}
-    ax.imshow(plane.T, origin="lower", extent=extent, interpolation="nearest", **style)
+    left, right, low, high = extent
+    ax.imshow(
+        plane.T, origin="lower", extent=(left, right, low, high), interpolation="nearest", **style
+    )
 
 
-def _caption(ax: Any, box: list[float], text: str) -> None:
+def _caption(ax: Axes, box: list[float], text: str) -> None:
     place = (box[0] + box[1]) / 2, box[2]
     ax.annotate(text, place, (0, -3), textcoords="offset points", ha="center", va="top", size=8)

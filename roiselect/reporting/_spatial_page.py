@@ -1,7 +1,8 @@
 """The report of the template, parts of which the selector's report shares."""
 
 from functools import partial
-from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._map_plots import plot_template, spatial_model_of
 from roiselect.reporting._maps import draw_map
@@ -18,7 +19,7 @@ _METHODS = {
 _PROPOSALS = {"hamiltonian": "Hamiltonian", "random_walk": "random-walk"}
 
 
-def spatial_page(model: Any) -> Page:
+def spatial_page(model: BaseEstimator) -> Page:
     summary = "The group’s mean map, with no displacements."
     if model.displacement_std_:
         summary = (
@@ -38,7 +39,7 @@ def spatial_page(model: Any) -> Page:
     return Page("Group template", summary, facts, spatial_sections(model), methods)
 
 
-def spatial_sections(estimator: Any) -> list[Section]:
+def spatial_sections(estimator: BaseEstimator) -> list[Section]:
     """Describe a template, or that of a selector."""
     model = spatial_model_of(estimator)
     draw = partial(plot_template, model)
@@ -63,7 +64,7 @@ def spatial_sections(estimator: Any) -> list[Section]:
     ]
 
 
-def _posterior(model: Any) -> list[Section]:
+def _posterior(model: BaseEstimator) -> list[Section]:
     if not hasattr(model, "diagnostics_"):
         return []
     draw = partial(draw_map, masker=model.masker_, values=model.template_std_, label="SD")
@@ -80,20 +81,22 @@ def _posterior(model: Any) -> list[Section]:
     return [Section("Uncertainty", "", [Picture(draw, caption, MAP_SIZE)], table, glossary)]
 
 
-def displacement_sentences(model: Any) -> str:
+def displacement_sentences(model: BaseEstimator) -> str:
     if model is None or not model.displacement_std_:
         return _no_displacements(model)
     is_signed = model.matching == "signed" or model.method != "map"
-    matched = "signed values" if is_signed else "magnitudes"
+    matched = "the maps’ signed values" if is_signed else "the maps’ magnitudes"
+    if model._n_guides_:
+        matched = f"{count(model._n_guides_, 'other map')} of each subject"
     return (
         "Each subject’s misregistration was modelled as a smooth Gaussian displacement field "
         f"(standard deviation {model.displacement_std_:.3g} mm per axis, "
         f"{_origin(model.displacement_std)}; kernel width {model.smoothness_:.3g} mm, "
-        f"{_origin(model.smoothness)}), fitted to the maps’ {matched}. {_search(model)}."
+        f"{_origin(model.smoothness)}), fitted to {matched}. {_search(model)}."
     )
 
 
-def _search(model: Any) -> str:
+def _search(model: BaseEstimator) -> str:
     if not hasattr(model, "diagnostics_"):
         return _METHODS[model.method]
     return (
@@ -103,11 +106,11 @@ def _search(model: Any) -> str:
     )
 
 
-def _no_displacements(model: Any) -> str:
+def _no_displacements(model: BaseEstimator) -> str:
     if model is None or model.displacement_std == 0:
         return "Misregistration was not modelled."
     return "Displacement fields were allowed for, but none were found."
 
 
-def _origin(setting: Any) -> str:
+def _origin(setting: float | str) -> str:
     return "estimated" if isinstance(setting, str) else "fixed"

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 ACCENT = "#c2410c"
@@ -24,14 +26,14 @@ _SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "roiselect"}
 Size = tuple[float, float]
 
 
-def require(estimator: Any, attribute: str, what: str) -> None:
+def require(estimator: BaseEstimator, attribute: str, what: str) -> None:
     """Refuse an estimator that is unfitted, or of a kind that the plot is not for."""
     check_is_fitted(estimator)
     if not hasattr(estimator, attribute):
         raise TypeError(f"This plot needs a fitted {what}; got a {type(estimator).__name__}.")
 
 
-def axes_or_new(ax: Any, size: Size) -> Any:
+def axes_or_new(ax: Axes | None, size: Size) -> Axes:
     if ax is not None:
         return ax
     # Imported late: reports draw without pyplot, which would choose a backend and keep figures.
@@ -44,14 +46,14 @@ def size_for_rows(n_rows: int) -> Size:
     return CHART_SIZE[0], 1.3 + 0.23 * max(n_rows, 3)
 
 
-def shorten(name: Any) -> str:
+def shorten(name: object) -> str:
     """Fit a name on one line of a plot, keeping both ends: either may tell it from the next."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
 
 
-def label_rows(ax: Any, names: Iterable[Any]) -> None:
+def label_rows(ax: Axes, names: Iterable[object]) -> None:
     """Name the rows 0, 1, ... from the top."""
     labels = [shorten(name) for name in names]
     ax.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False, fontsize="small")
@@ -59,13 +61,13 @@ def label_rows(ax: Any, names: Iterable[Any]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def finish(ax: Any, **labels: Any) -> Any:
+def finish(ax: Axes, **labels: Any) -> Axes:
     ax.set(**labels)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def legend_above(ax: Any) -> None:
+def legend_above(ax: Axes) -> None:
     legend = ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small"
     )
@@ -73,7 +75,7 @@ def legend_above(ax: Any) -> None:
         text.set(parse_math=False, usetex=False)
 
 
-def render(draw: Callable[..., Any], size: Size, file_format: str, dpi: int) -> bytes:
+def render(draw: Callable[..., object], size: Size, file_format: str, dpi: int) -> bytes:
     """Call `draw` on new axes and return the file, whatever the user's matplotlib settings."""
     buffer = io.BytesIO()
     with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():

@@ -3,15 +3,17 @@
 import re
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from roiselect._types import PathLike
+
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 
 
-def save_table(table: pd.DataFrame, path: Any) -> None:
+def save_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table that no spreadsheet will run as formulas.
 
     Text that starts with ``=``, ``+``, ``-``, ``@``, a tab or a line end gets an apostrophe in
@@ -33,7 +35,7 @@ def save_table(table: pd.DataFrame, path: Any) -> None:
     table.to_csv(path, sep=separator, index=False, na_rep="n/a", lineterminator="\n")
 
 
-def _defuse(value: Any) -> Any:
+def _defuse(value: object) -> object:
     if isinstance(value, Real) or not _FORMULA.match(str(value)):
         # A bare carriage return is not quoted, and would start a row of its own.
         return value.replace("\r", "\n") if isinstance(value, str) else value
@@ -45,7 +47,7 @@ class Cell(NamedTuple):
     key: str | None  # the number to sort by; empty where missing; None for text
 
 
-def make_cell(value: Any) -> Cell:
+def make_cell(value: object) -> Cell:
     if isinstance(value, bool | np.bool_):
         return Cell("yes" if value else "no", str(int(value)))
     if isinstance(value, Integral):

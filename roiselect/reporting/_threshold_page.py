@@ -1,9 +1,9 @@
 """The report of the two thresholds."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._map_plots import plot_thresholded
 from roiselect.reporting._maps import describe_view
@@ -16,7 +16,7 @@ _MOST_MAPS = 4
 _NO_CONTROL = "No error rate over the selected values is controlled."
 
 
-def threshold_page(model: Any) -> Page:
+def threshold_page(model: BaseEstimator) -> Page:
     is_mixture = hasattr(model, "components_")
     facts = {
         "Values": f"{_n_values(model):,}",
@@ -46,7 +46,7 @@ def threshold_page(model: Any) -> Page:
     return Page(title, _outcome(model), facts, sections, " ".join(methods))
 
 
-def _maps(model: Any) -> Section:
+def _maps(model: BaseEstimator) -> Section:
     n_maps = len(np.atleast_2d(model.stat_))
     caption = "Nothing was selected."
     if model.n_selected_:
@@ -62,18 +62,18 @@ def _maps(model: Any) -> Section:
     return Section("Thresholded map", pictures=pictures)
 
 
-def _n_values(model: Any) -> int:
+def _n_values(model: BaseEstimator) -> int:
     return int(np.count_nonzero(~np.isnan(model.stat_)))
 
 
-def _data(model: Any) -> str:
+def _data(model: BaseEstimator) -> str:
     n_maps, size = len(np.atleast_2d(model.stat_)), count(_n_values(model), "value")
     if n_maps == 1:
         return f"A statistic map of {size} was"
     return f"The {size} of {n_maps} statistic maps were pooled and"
 
 
-def _outcome(model: Any) -> str:
+def _outcome(model: BaseEstimator) -> str:
     size = count(_n_values(model), "value")
     if model.global_p_ > model.alpha:
         return f"Selected: none of {size}, as the global test found no signal."
@@ -86,7 +86,7 @@ def _outcome(model: Any) -> str:
     )
 
 
-def _global_test(model: Any) -> str:
+def _global_test(model: BaseEstimator) -> str:
     if model.alpha == 1:
         return "The global test for any signal was skipped."
     smoothness = "taking the values as independent"
@@ -98,12 +98,12 @@ def _global_test(model: Any) -> str:
     )
 
 
-def _gaussian(model: Any) -> str:
+def _gaussian(model: BaseEstimator) -> str:
     origin = "estimated" if model.noise_std is None else "fixed"
     return f"Gaussian noise (standard deviation {model.noise_std_:.3g}, {origin})"
 
 
-def _random_threshold(model: Any) -> str:
+def _random_threshold(model: BaseEstimator) -> str:
     noise = _gaussian(model)
     if model.null_distribution is not None:
         noise = f"noise distributed as {describe_value(model.null_distribution)}"
@@ -117,12 +117,12 @@ def _random_threshold(model: Any) -> str:
     )
 
 
-def _mixture(model: Any) -> str:
+def _mixture(model: BaseEstimator) -> str:
     return (
         f"The criterion was the expected number of errors of a cut on the {_sides(model)}, under "
         f"a mixture of {_gaussian(model)} and Gamma-distributed signal."
     )
 
 
-def _sides(model: Any) -> str:
+def _sides(model: BaseEstimator) -> str:
     return "magnitudes" if model.two_sided else "positive values"

@@ -1,10 +1,10 @@
 """Charts of displacements, of a statistic's distribution, and of a threshold's criterion."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy import stats
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._map_plots import spatial_model_of
 from roiselect.reporting._style import (
@@ -25,7 +25,7 @@ MOST_SUBJECTS = 40
 _WIDEST_HISTOGRAM = 30  # in standard deviations of the noise
 
 
-def plot_displacements(model: Any, *, ax: Any = None) -> Any:
+def plot_displacements(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Show how far each subject's map was moved, to spot a badly normalised one.
 
     Of more than 40 subjects, the 40 that moved most are shown.
@@ -53,7 +53,7 @@ def plot_displacements(model: Any, *, ax: Any = None) -> Any:
     return finish(ax, xlabel="Displacement (mm)")
 
 
-def displacement_sizes(model: Any) -> pd.DataFrame:
+def displacement_sizes(model: BaseEstimator) -> pd.DataFrame:
     """Return each subject's root-mean-square and largest displacement, in decreasing order."""
     lengths = (np.linalg.norm(field, axis=1) for field in spatial_model_of(model).displacements_)
     sizes = [(np.sqrt(np.mean(length**2)), length.max()) for length in lengths]
@@ -62,7 +62,7 @@ def displacement_sizes(model: Any) -> pd.DataFrame:
     return table.sort_values("rms", ascending=False, kind="stable")
 
 
-def plot_histogram(model: Any, *, ax: Any = None) -> Any:
+def plot_histogram(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Plot the distribution of the statistic, with what was selected and what noise would give.
 
     Parameters
@@ -102,7 +102,7 @@ def plot_histogram(model: Any, *, ax: Any = None) -> Any:
     return finish(ax, xlabel=names[0] + note, ylabel="Count")
 
 
-def plot_criterion(model: Any, *, ax: Any = None) -> Any:
+def plot_criterion(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
     """Plot the curve that the threshold minimises.
 
     Parameters

@@ -1,9 +1,9 @@
 """The report of the voxelwise model."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from roiselect.reporting._map_plots import plot_clusters
 from roiselect.reporting._maps import describe_view, draw_map
@@ -43,7 +43,7 @@ _CORRECTIONS = {
 }
 
 
-def voxel_page(model: Any) -> Page:
+def voxel_page(model: BaseEstimator) -> Page:
     found = f"none of {count(model.tested_.sum(), element(model))}"
     if model.support_.any():
         size = count(model.support_.sum(), element(model))
@@ -58,7 +58,7 @@ def voxel_page(model: Any) -> Page:
     return Page("Voxelwise analysis", summary, facts, sections, _methods(model))
 
 
-def _findings(model: Any) -> Section:
+def _findings(model: BaseEstimator) -> Section:
     caption = "Nothing is significant. That is not evidence that there is no effect."
     if model.support_.any():
         view = describe_view(model.masker_, model.n_features_in_)
@@ -67,7 +67,7 @@ def _findings(model: Any) -> Section:
     return Section(f"Significant {elements(model)}", pictures=[picture])
 
 
-def _tables(model: Any) -> list[Section]:
+def _tables(model: BaseEstimator) -> list[Section]:
     clusters = model.clusters_
     if clusters.empty:
         return []
@@ -94,7 +94,7 @@ def _tables(model: Any) -> list[Section]:
     ]
 
 
-def _whole_map(model: Any) -> Section:
+def _whole_map(model: BaseEstimator) -> Section:
     draw = partial(draw_map, masker=model.masker_, values=model.effect_, label="Effect")
     caption = "A shift or a spread of the whole histogram points to an effect across the map."
     pictures = [
@@ -104,19 +104,19 @@ def _whole_map(model: Any) -> Section:
     return Section("The whole map", pictures=pictures)
 
 
-def _effect(model: Any) -> str:
+def _effect(model: BaseEstimator) -> str:
     return tested_effect(model.contrast, model._coding_)
 
 
-def _statistic(model: Any) -> str:
+def _statistic(model: BaseEstimator) -> str:
     return getattr(model, "_statistic_", model.statistic)
 
 
-def _is_weighted(model: Any) -> bool:
+def _is_weighted(model: BaseEstimator) -> bool:
     return model.has_variances_ and model.method != "ols"
 
 
-def _error_control(model: Any) -> str:
+def _error_control(model: BaseEstimator) -> str:
     if model.correction == "none":
         return f"The threshold, p ≤ {model.alpha:g}, is not corrected for multiple comparisons."
     rate = "false discovery rate" if model.correction == "fdr" else "family-wise error rate"
@@ -136,7 +136,7 @@ def _error_control(model: Any) -> str:
     return f"The {rate} is controlled at {model.alpha:g}{caveat}."
 
 
-def _methods(model: Any) -> str:
+def _methods(model: BaseEstimator) -> str:
     fit = _MODELS[model.method] if _is_weighted(model) else "ordinary least squares"
     if model.has_variances_ and not _is_weighted(model):
         fit += ", which ignores the first-level variances"
@@ -155,7 +155,7 @@ def _methods(model: Any) -> str:
     return " ".join(sentences)
 
 
-def _correction_sentences(model: Any) -> list[str]:
+def _correction_sentences(model: BaseEstimator) -> list[str]:
     if model.correction == "none":
         return []
     how = _CORRECTIONS[model.correction]

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from roiselect._base import GroupEstimator, outline_study, records_warnings
 from roiselect._caching import cache_key, remember
+from roiselect._parallel import Runner, workers
 from roiselect._parameters import check_choice, check_number, warn
 from roiselect._types import (
     Column,
@@ -29,11 +30,11 @@ from roiselect.spatial import _sampling
 from roiselect.spatial._charts import Chart, flatten_surfaces, make_chart
 from roiselect.spatial._grid import Grid, Layout, make_layout
 from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects, places_of
+from roiselect.spatial._records import FieldModel
 from roiselect.spatial._scoring import log_densities
 from roiselect.spatial._smoothness import FIRST_GUESS, first_guess
 from roiselect.spatial._template import estimate_template
 from roiselect.spatial._warps import align, warp_template
-from roiselect.spatial._workers import Runner, workers
 
 METHODS = ("map", "mcmc", "saem")
 MIN_SUBJECTS_TO_MATCH = 3
@@ -146,6 +147,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     __metadata_request__fit = __metadata_request__transform = {"align_on": True}
     __metadata_request__predict = __metadata_request__score = {"align_on": True}
 
+    _report_page = "template"
     _n_guides_ = 0
     _weights_: np.ndarray | None
     displacements_ = _OnDemand(lambda model: model._follow_training("to_displacements"))
@@ -307,7 +309,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 
     def _fit_fields(
         self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid, run: Runner
-    ) -> tuple[dict[str, Any], np.ndarray | None, int, np.ndarray]:
+    ) -> tuple[FieldModel, np.ndarray | None, int, np.ndarray]:
         smoothness, std = _number_or_none(self.smoothness), _number_or_none(self.displacement_std)
         if std != 0 and len(effects) < MIN_SUBJECTS_TO_MATCH:
             warn(f"Displacements need {MIN_SUBJECTS_TO_MATCH} subjects, so none were estimated.")
@@ -458,8 +460,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         variances = variances if self.has_variances_ else None
         if (n_kinds := 0 if study.guides is None else study.guides.shape[1]) != self._n_guides_:
             raise ValueError(
-                f"The fit had {self._n_guides_} kind(s) of map in align_on, and these subjects have "
-                f"{n_kinds}. Give the same kinds."
+                f"The fit had {self._n_guides_} kind(s) of map in align_on, and these subjects "
+                f"have {n_kinds}. Give the same kinds."
             )
         if study.guides is not None:
             effects, variances = layout.to_grid(study.guides), None
@@ -533,7 +535,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 def _convert_places(
     convert: Callable[[np.ndarray], np.ndarray],
     grid: Grid,
-    model: dict[str, Any],
+    model: FieldModel,
     weights: np.ndarray,
 ) -> np.ndarray:
     return convert(places_of(grid, model, weights[None])[0])

@@ -3,13 +3,14 @@
 With ``matching="magnitude"`` nothing here, and so nothing downstream, sees a sign.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from roiselect._parallel import Runner
 from roiselect.spatial._grid import Grid
+from roiselect.spatial._records import Recipe
 from roiselect.spatial._separable import blur
-from roiselect.spatial._workers import Runner
 
 MEAN_MAGNITUDE = float(np.sqrt(2 / np.pi))  # of a standard normal variable
 MEDIAN_SQUARE = 0.455
@@ -51,11 +52,11 @@ def mean_magnitudes(effects: np.ndarray) -> np.ndarray:
 
 def make_recipe(
     effects: np.ndarray, variances: np.ndarray | None, grid: Grid, matching: str, run: Runner
-) -> dict[str, Any]:
+) -> Recipe:
     """Learn from the training maps the few numbers that `make_features` needs."""
     sizes = mean_magnitudes(effects)
     unit = float(np.median(sizes[sizes > 0])) / MEAN_MAGNITUDE if sizes.any() else 1.0
-    recipe = {"matching": matching, "unit": unit, "floor": 1.0, "high_pass": 0.0}
+    recipe: Recipe = {"matching": matching, "unit": unit, "floor": 1.0, "high_pass": 0.0}
     if variances is not None:
         columns = sample_voxels(effects.shape)
         recipe["floor"] = _variance_floor(
@@ -66,11 +67,13 @@ def make_recipe(
     features = run(make_features, tasks)
     recipe["high_pass"] = _high_pass_strength(stack(features), grid)
     # Six digits hide the rounding that a change of units brings.
-    return recipe | {name: float(f"{recipe[name]:.6g}") for name in ("floor", "high_pass")}
+    recipe["floor"] = float(f"{recipe['floor']:.6g}")
+    recipe["high_pass"] = float(f"{recipe['high_pass']:.6g}")
+    return recipe
 
 
 def make_features(
-    effect: np.ndarray, variance: np.ndarray | None, grid: Grid, recipe: dict[str, Any]
+    effect: np.ndarray, variance: np.ndarray | None, grid: Grid, recipe: Recipe
 ) -> Features:
     """Prepare one subject's map, in which NaN is missing."""
     seen = ~np.isnan(effect)

@@ -1,16 +1,12 @@
-"""Fields for a study and for new subjects: the whole of ``method="map"``, on arrays.
-
-The *model* is a plain dict: ``recipe``, ``smoothness``, ``std``, ``stages``, ``limit``,
-``correction``, and ``known``, the weights of the training subjects by a digest of their features.
-"""
+"""Fields for a study and for new subjects: the whole of ``method="map"``, on arrays."""
 
 import hashlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from roiselect._parallel import Runner
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import (
     Features,
@@ -21,6 +17,7 @@ from roiselect.spatial._features import (
     stack,
 )
 from roiselect.spatial._grid import Grid
+from roiselect.spatial._records import FieldModel, Recipe
 from roiselect.spatial._registration import (
     N_FOLDS,
     STEP,
@@ -33,7 +30,6 @@ from roiselect.spatial._registration import (
 )
 from roiselect.spatial._smoothness import best_smoothness, first_guess
 from roiselect.spatial._warps import final_places, size_correction, sum_jacobians
-from roiselect.spatial._workers import Runner
 
 # The steps on each template, by their limit on the redundancy.
 STAGE_LIMITS, LAST_LIMITS = (3.0, 3.0), (8.0, *[np.inf] * 4)
@@ -61,8 +57,8 @@ def fit_fields(
     max_iter: int,
     tol: float,
     run: Runner,
-    on_round: Callable[[], Any],
-) -> tuple[dict[str, Any], Registration, np.ndarray | None]:
+    on_round: Callable[[], object],
+) -> tuple[FieldModel, Registration, np.ndarray | None]:
     """Estimate the fields of subjects in `canonical_order`; None stands for "auto".
 
     `effects` of shape (n_subjects, n_kinds, n_voxels) are independent maps, matched with signs.
@@ -71,7 +67,7 @@ def fit_fields(
     """
     if effects.ndim == 3:
         kinds = effects.swapaxes(0, 1)
-        recipe = {"kinds": [make_recipe(kind, None, grid, "signed", run) for kind in kinds]}
+        recipe = Recipe(kinds=[make_recipe(kind, None, grid, "signed", run) for kind in kinds])
     else:
         recipe = make_recipe(effects, variances, grid, matching, run)
     parts = split_subjects(len(effects))
@@ -86,7 +82,7 @@ def fit_fields(
         tried.add(width)
         state = attempt(width, on_round=on_round)
 
-    model = {"recipe": recipe, "smoothness": state.smoothness, "std": state.std}
+    model = FieldModel(recipe=recipe, smoothness=state.smoothness, std=state.std)
     if not state.std:
         return model, state, None
     basis = FieldBasis(grid, state.smoothness)
@@ -106,7 +102,7 @@ def place_subjects(
     effects: np.ndarray,
     variances: np.ndarray | None,
     grid: Grid,
-    model: dict[str, Any],
+    model: FieldModel,
     run: Runner,
 ) -> np.ndarray:
     """Return the places (n_subjects, n_voxels, 3) of subjects, each matched on its own."""
@@ -118,12 +114,13 @@ def place_subjects(
 
 
 def _place_batch(
-    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, model: dict[str, Any]
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, model: FieldModel
 ) -> np.ndarray:
     features = _prepare(effects, variances, grid, model["recipe"])
     # A training subject is part of the template, and would be matched to its own noise.
-    weights = [model["known"].get(digest) for digest in _digests(features)]
-    new = [i for i, known in enumerate(weights) if known is None]
+    digests, known = _digests(features), model["known"]
+    weights = [known.get(digest, np.empty(0)) for digest in digests]
+    new = [i for i, digest in enumerate(digests) if digest not in known]
     if new:
         matched = _follow_stages(Features(*(part[new] for part in features)), grid, model)
         for i, subject in zip(new, matched, strict=True):
@@ -131,7 +128,7 @@ def _place_batch(
     return places_of(grid, model, np.stack(weights))
 
 
-def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.ndarray:
+def _follow_stages(features: Features, grid: Grid, model: FieldModel) -> np.ndarray:
     """Match to ever sharper templates, as the training subjects were; return the weights."""
     shape = FieldBasis(grid, model["smoothness"]).shape
     means = np.zeros((len(features.values), 2, 3, *shape), dtype=np.float32)
@@ -153,7 +150,7 @@ def _follow_stages(features: Features, grid: Grid, model: dict[str, Any]) -> np.
 
 
 def _prepare(
-    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, recipe: dict[str, Any]
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, recipe: Recipe
 ) -> Features:
     if "kinds" in recipe:
         kinds = zip(effects.swapaxes(0, 1), recipe["kinds"], strict=True)
@@ -162,7 +159,7 @@ def _prepare(
     return stack([make_features(effect, _take(variances, i), grid, recipe) for i, effect in rows])
 
 
-def places_of(grid: Grid, model: dict[str, Any], weights: np.ndarray) -> np.ndarray:
+def places_of(grid: Grid, model: FieldModel, weights: np.ndarray) -> np.ndarray:
     basis = FieldBasis(grid, model["smoothness"])
     return np.stack([final_places(grid, basis, row, model["correction"]) for row in weights])
 

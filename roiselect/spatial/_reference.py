@@ -8,10 +8,10 @@ from operator import call
 
 import numpy as np
 
+from roiselect._parallel import Runner
 from roiselect.spatial._features import Features
 from roiselect.spatial._interpolation import compiled, locate, spread
 from roiselect.spatial._separable import apply_separable, blur, gaussian_matrix
-from roiselect.spatial._workers import Runner
 
 N_BANDS = 4
 THRESHOLD = 2.0  # a band is dropped where its power is below this many times its noise

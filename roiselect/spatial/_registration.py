@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from roiselect._parallel import Runner
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import Features, pool
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._linearisation import Level
 from roiselect.spatial._posterior import Quadratic, estimate_std, move_to_zero
+from roiselect.spatial._records import Stage
 from roiselect.spatial._reference import add_subject, halve, make_references
-from roiselect.spatial._workers import Runner
 
 Reference = tuple[np.ndarray, np.ndarray]  # a template, and the factor on the precisions
 
@@ -47,7 +47,7 @@ class Registration:
     smoothness: float
     std: float
     means: np.ndarray
-    stages: list[dict[str, Any]] = field(default_factory=list)
+    stages: list[Stage] = field(default_factory=list)
     n_rounds: int = 0
     change: float = 0.0
     limit: float = np.inf
@@ -95,7 +95,7 @@ def register(
     max_iter: int,
     tol: float,
     run: Runner,
-    on_round: Callable[[], Any],
+    on_round: Callable[[], object],
 ) -> Registration:
     """Estimate every subject's field, and σ_S too if `std` is None."""
     shape = sum(len(fold.values) for fold in folds), 2, 3, *FieldBasis(grid, smoothness).shape
@@ -184,7 +184,7 @@ class _Rounds:
 
     def keep_stage(self) -> None:
         templates, factor = self.references
-        stage = {"pooling": self.factors, "template": templates.mean(axis=0), "factor": factor}
+        stage = Stage(pooling=self.factors, template=templates.mean(axis=0), factor=factor)
         self.state.stages.append(stage)
 
     def _move(self, move: np.ndarray) -> float:

@@ -1,13 +1,12 @@
 """The density of a new subject's map, with each voxel hidden from the field that predicts it."""
 
-from typing import Any
-
 import numpy as np
 
+from roiselect._parallel import Runner
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._matching import place_subjects
+from roiselect.spatial._records import FieldModel
 from roiselect.spatial._warps import warp_template
-from roiselect.spatial._workers import Runner
 
 SLAB, GUARD = 7.0, 4.0  # mm
 N_PASSES = 4
@@ -20,7 +19,7 @@ def log_densities(
     template: np.ndarray,
     spread: float,
     grid: Grid,
-    model: dict[str, Any],
+    model: FieldModel,
     run: Runner,
     guided: np.ndarray | None = None,
 ) -> np.ndarray:

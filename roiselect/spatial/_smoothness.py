@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.integrate import cumulative_simpson
 
+from roiselect._parallel import Runner
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import Features
 from roiselect.spatial._grid import Grid
@@ -16,7 +17,6 @@ from roiselect.spatial._registration import (
     make_level,
     split_subjects,
 )
-from roiselect.spatial._workers import Runner
 
 LADDER = (3.0, 4.0, 5.25, 7.0, 9.0, 12.0, 16.0, 21.0, 28.0, 38.0, 50.0)  # mm
 FIRST_GUESS = 12.0

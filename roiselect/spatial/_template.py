@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from roiselect._parallel import Runner
 from roiselect.spatial._features import sample_voxels
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._interpolation import interpolate, splat
 from roiselect.spatial._registration import split_subjects
 from roiselect.spatial._separable import blur
-from roiselect.spatial._workers import Runner
 
 NEIGHBOURHOOD = 1.0  # voxels
 
@@ -63,7 +63,9 @@ def estimate_template(
     mean, gain = _shrink(plain, weight, noise)
     # To the posterior's own variance come that of the neighbourhood's mean, and the displacement
     # that the whole group has by chance.
-    local = sum(blur(fold[1] - fold[0] * plain, NEIGHBOURHOOD) ** 2 for fold in folds)
+    local = np.zeros_like(plain)
+    for fold in folds:
+        local += blur(fold[1] - fold[0] * plain, NEIGHBOURHOOD) ** 2
     local = _ratio(local, blur(weight, NEIGHBOURHOOD) ** 2) * len(folds) / (len(folds) - 1)
     slopes = [np.gradient(mean, grid.spacing[a], axis=a) ** 2 for a in np.flatnonzero(grid.extent)]
     variance = gain * noise + (1 - gain) * local + sum(slopes) * displacement_std**2 / len(effects)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from roiselect._base import MapEstimator, records_warnings
 from roiselect._parameters import check_flag, check_number, warn
-from roiselect._types import MaskLike, MeshLike
+from roiselect._types import Image, Maps, MaskLike, MeshLike, NullDistribution
 from roiselect.geometry import is_surface, lacks_mesh, mesh_edges, volume_grid
 from roiselect.inputs import (
     add_mesh,
@@ -34,6 +34,7 @@ _LONG_RANGE = 6.0
 class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
     """An estimator that cuts a statistic map at one height."""
 
+    _report_page = "threshold"
     mask: MaskLike | None
     mesh: MeshLike | None
     noise_std: float | None
@@ -50,11 +51,11 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         """Return how many values to select; set ``noise_std_`` and ``criterion_``."""
 
     @abstractmethod
-    def _fitted_null(self) -> Any:
+    def _fitted_null(self) -> NullDistribution:
         """Return the frozen distribution of the noise."""
 
     @records_warnings
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Maps, y: object = None) -> Self:
         """Choose the threshold.
 
         Parameters
@@ -95,7 +96,7 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         self._set_map("thresholded", self._keep(stat))
         return self
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Maps) -> np.ndarray | Image:
         """Label each value -1 (negative signal), 0 (noise or no data) or 1 (positive signal).
 
         Parameters
@@ -109,7 +110,7 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         """
         return self._apply(X, lambda values: np.sign(self._keep(values)).astype(np.int8))
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Maps) -> np.ndarray | Image:
         """Set to 0 all values that are not selected.
 
         Parameters
@@ -123,7 +124,7 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         """
         return self._apply(X, self._keep)
 
-    def score(self, X: Any, y: Any = None, sample_weight: None = None) -> float:
+    def score(self, X: Maps, y: object = None, sample_weight: None = None) -> float:
         """Measure how well the values below the threshold fit the fitted noise.
 
         Parameters
@@ -153,7 +154,7 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
         return tags
 
-    def _check_new(self, X: Any) -> None:
+    def _check_new(self, X: Maps) -> None:
         """A threshold suits maps of any size, unless a mask or a table has fixed the columns."""
         check_is_fitted(self)
         n_dimensions = _n_dimensions(X)
@@ -166,7 +167,7 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
                 f"expecting {self.n_features_in_} features as input."
             )
 
-    def _apply(self, X: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def _apply(self, X: Maps, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | Image:
         self._check_new(X)
         return apply_to_maps(function, X, self._mask_)
 
@@ -207,6 +208,6 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         )
 
 
-def _n_dimensions(X: Any) -> int:
+def _n_dimensions(X: Maps) -> int:
     """Count the dimensions of an array of numbers; images have none."""
     return 0 if holds_images(X) else np.asarray(X).ndim

@@ -1,14 +1,12 @@
 """The threshold of a Gamma-Gaussian mixture."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from roiselect._parameters import check_number, warn
-from roiselect._types import MaskLike, MeshLike
+from roiselect._types import MaskLike, MeshLike, NullDistribution
 from roiselect.thresholding._base import ThresholdEstimator
 from roiselect.thresholding._magnitudes import Magnitudes
 from roiselect.thresholding._mixture import Mixture, fit_mixture
@@ -127,7 +125,7 @@ class GammaGaussianThreshold(ThresholdEstimator):
             )
         return int(magnitudes.cuts[best])
 
-    def _fitted_null(self) -> Any:
+    def _fitted_null(self) -> NullDistribution:
         return stats.norm(self.noise_mean_, self.noise_std_)
 
 

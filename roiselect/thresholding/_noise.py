@@ -1,10 +1,11 @@
 """The distribution of the noise, and the change of scale that makes it exponential."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
+
+from roiselect._types import NullDistribution
 
 # Stands in where a tail probability underflows: no double is below exp(-745).
 _UNDERFLOW_SCORE = 750.0
@@ -15,7 +16,7 @@ class Noise:
     """A centred Gaussian of standard deviation ``std`` (None: unknown), or ``distribution``."""
 
     std: float | None = None
-    distribution: Any = None
+    distribution: NullDistribution | None = None
     two_sided: bool = True
 
     @property
@@ -51,7 +52,7 @@ def root_mean_square(values: np.ndarray) -> float:
     return float(largest * np.sqrt(np.mean((values / largest) ** 2)))
 
 
-def distance_to_null(values: np.ndarray, null: Any, two_sided: bool) -> float:
+def distance_to_null(values: np.ndarray, null: NullDistribution, two_sided: bool) -> float:
     """Return the Kolmogorov distance to a frozen distribution; one-sided, of the parts above 0."""
     values = values if two_sided else values[values > 0]
     if not len(values):

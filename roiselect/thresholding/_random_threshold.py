@@ -1,12 +1,10 @@
 """The random threshold."""
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
 from roiselect._parameters import check_choice, check_number, warn, warn_unused
-from roiselect._types import MaskLike, MeshLike
+from roiselect._types import MaskLike, MeshLike, NullDistribution
 from roiselect.thresholding._base import ThresholdEstimator
 from roiselect.thresholding._checks import MIN_VALUES
 from roiselect.thresholding._criterion import Criterion
@@ -102,7 +100,7 @@ class RandomThreshold(ThresholdEstimator):
         norm: float = np.inf,
         two_sided: bool = True,
         alpha: float = 0.05,
-        null_distribution: Any = None,
+        null_distribution: NullDistribution | None = None,
         min_null_fraction: float = 0.5,
         dependence: float | str = "auto",
         search: str = "fast",
@@ -127,16 +125,16 @@ class RandomThreshold(ThresholdEstimator):
         if self.window is not None:
             warn_unused(self, ["min_null_fraction"], "with a fixed window")
         if self.null_distribution is not None:
-            self._check_null_distribution()
+            self._check_null_distribution(self.null_distribution)
         return Noise(self.noise_std, self.null_distribution, self.two_sided)
 
-    def _check_null_distribution(self) -> None:
-        if not isinstance(getattr(self.null_distribution, "dist", None), stats.rv_continuous):
+    def _check_null_distribution(self, null: NullDistribution) -> None:
+        if not isinstance(getattr(null, "dist", None), stats.rv_continuous):
             raise ValueError(
                 "null_distribution must be a frozen continuous scipy distribution, such as "
                 f"scipy.stats.t(14); got {self.null_distribution!r}."
             )
-        above_zero = self.null_distribution.sf(0)
+        above_zero = null.sf(0)
         if np.ndim(above_zero) or not (above_zero >= 0 if self.two_sided else above_zero > 0):
             raise ValueError(
                 "null_distribution must have valid scalar parameters and, if two_sided=False, "
@@ -197,5 +195,5 @@ class RandomThreshold(ThresholdEstimator):
                 f"{self.window} is too narrow to tell signal from noise: widen it, or give None."
             )
 
-    def _fitted_null(self) -> Any:
+    def _fitted_null(self) -> NullDistribution:
         return self.null_distribution or stats.norm(scale=self.noise_std_)

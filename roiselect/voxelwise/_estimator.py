@@ -125,6 +125,7 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
     """
 
     __metadata_request__transform = {"design_matrix": True}
+    _report_page = "voxels"
 
     between_variance_: np.ndarray
     support_: np.ndarray

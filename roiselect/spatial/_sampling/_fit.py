@@ -5,12 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.random import SeedSequence
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from roiselect._markov import effective_size, r_hat, spawn_seeds
 from roiselect._parallel import parallel_map
 from roiselect._parameters import check_choice, check_number, warn, warn_unused
+from roiselect._types import Seed
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._sampling._chain import Chain
 from roiselect.spatial._sampling._frame import draw_in_any_frame
@@ -33,7 +35,7 @@ class Settings(Protocol):
     proposal: str
     n_chains: int
     n_draws: int | str
-    random_state: Any
+    random_state: Seed
     n_jobs: int | None
     verbose: int
 
@@ -136,7 +138,7 @@ def _digest(effect: np.ndarray) -> str:
     return hashlib.sha256(np.nan_to_num(effect).astype(np.float32)).hexdigest()
 
 
-def start_chain(setup: Setup, proposal: str, n_draws: int, seed: Any) -> Chain:
+def start_chain(setup: Setup, proposal: str, n_draws: int, seed: SeedSequence) -> Chain:
     """Return a chain that has been warmed up for a run of `n_draws`."""
     rng = np.random.default_rng(seed)
     chain = Chain(setup.posterior, setup.first_state(rng), proposal, rng)
@@ -144,7 +146,7 @@ def start_chain(setup: Setup, proposal: str, n_draws: int, seed: Any) -> Chain:
     return chain
 
 
-def _run_chain(setup: Setup, proposal: str, n_draws: int, seed: Any) -> Run:
+def _run_chain(setup: Setup, proposal: str, n_draws: int, seed: SeedSequence) -> Run:
     chain = start_chain(setup, proposal, n_draws, seed)
     weights, moments = np.zeros_like(chain.state.weights), np.zeros((2, len(chain.template)))
     parameters = np.empty((n_draws, 2))
@@ -157,7 +159,7 @@ def _run_chain(setup: Setup, proposal: str, n_draws: int, seed: Any) -> Run:
     return Run(weights, moments, parameters, chain.noise_correlation())
 
 
-def _run_saem(setup: Setup, proposal: str, n_draws: int, seed: Any) -> Run:
+def _run_saem(setup: Setup, proposal: str, n_draws: int, seed: SeedSequence) -> Run:
     chain = start_chain(setup, proposal, n_draws, seed)
     estimate_parameters(chain, n_draws)
     anneal(chain, n_draws // 2)

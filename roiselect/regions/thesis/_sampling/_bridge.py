@@ -9,11 +9,13 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import SeedSequence
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
 from roiselect._markov import spawn_seeds
 from roiselect._parallel import parallel_map
+from roiselect._types import Seed
 from roiselect.regions.thesis._sampling._chain import Chain, Model
 
 N_CHAINS = 6
@@ -33,7 +35,7 @@ def integrate_fields(
     model: Model,
     start: tuple[np.ndarray, float, np.ndarray],
     regions: np.ndarray,
-    random_state: Any,
+    random_state: Seed,
     **parallel: Any,
 ) -> Bridged:
     """Estimate the Bayes factors of `regions`. `start` holds the arguments of a `Chain`."""
@@ -57,7 +59,9 @@ def integrate_fields(
     return Bridged(*np.transpose(rows))
 
 
-def _run_free(model: Model, start: tuple, n_draws: int, seed: Any) -> tuple[Chain, np.ndarray]:
+def _run_free(
+    model: Model, start: tuple, n_draws: int, seed: SeedSequence
+) -> tuple[Chain, np.ndarray]:
     # The most probable fields are too small, and σ_S would follow them down.
     (weights, std, between), rng = start, np.random.default_rng(seed)
     chain = Chain(model._replace(std_scale=None), weights, std, between, rng)

@@ -7,10 +7,11 @@ the average of an inverse-gamma conditional.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.random import SeedSequence
 from scipy.special import logsumexp
 
 from roiselect._markov import mean_error
@@ -46,7 +47,7 @@ class Gibbs:
         prior: VariancePrior,
         involved: bool,
         point: tuple[float, float],
-        seed: Any,
+        seed: SeedSequence,
     ) -> None:
         self.region, self.prior, self.involved, self.point = region, prior, involved, point
         self.rng = np.random.default_rng(seed)
@@ -78,7 +79,9 @@ class Gibbs:
         return surfaces.log_integrand.item()
 
 
-def estimate_by_chib(region: Observations, prior: VariancePrior, seed: Any) -> ChibEstimate:
+def estimate_by_chib(
+    region: Observations, prior: VariancePrior, seed: SeedSequence
+) -> ChibEstimate:
     """Both hypotheses use the same random numbers, so most of their errors cancel."""
     samplers = [
         Gibbs(region, prior, involved, (mode.between_variance, mode.within_variance), seed)

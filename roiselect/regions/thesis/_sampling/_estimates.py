@@ -1,6 +1,6 @@
 """Replace the Bayes factors of an `Analysis` by Monte-Carlo estimates."""
 
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,14 @@ from sklearn.exceptions import ConvergenceWarning
 from roiselect._markov import spawn_seeds
 from roiselect._parallel import parallel_map
 from roiselect._parameters import warn
+from roiselect._types import Seed
 from roiselect.geometry import volume_grid
 from roiselect.inputs import Design, Parcellation, Study
 from roiselect.regions.thesis._analysis import Analysis, Evidence
 from roiselect.regions.thesis._sampling._bridge import integrate_fields
 from roiselect.regions.thesis._sampling._chain import Model
 from roiselect.regions.thesis._sampling._chib import estimate_by_chib
+from roiselect.spatial import SpatialUncertaintyTemplate
 from roiselect.spatial._grid import Layout, make_layout
 from roiselect.spatial._sampling import STD_SCALE, Geometry
 from roiselect.spatial._smoothness import first_guess
@@ -26,7 +28,11 @@ LARGEST_ERROR, SMALLEST_OVERLAP = 1.0, 0.03
 
 
 def check_problem(
-    evidence: str, study: Study, design: Design, parcellation: Parcellation, spatial_model: Any
+    evidence: str,
+    study: Study,
+    design: Design,
+    parcellation: Parcellation,
+    spatial_model: SpatialUncertaintyTemplate | None,
 ) -> None:
     """Refuse, before any long work, what the chosen `evidence` cannot do."""
     if evidence == "chib" and study.effects.size > MOST_VALUES:
@@ -43,16 +49,16 @@ def check_problem(
             "evidence='quadrature' or 'chib'."
         )
     grid, smoothness = _layout(study).grid, spatial_model.smoothness
-    geometry = Geometry(grid, first_guess(grid) if smoothness == "auto" else smoothness)
+    geometry = Geometry(grid, first_guess(grid) if isinstance(smoothness, str) else smoothness)
     _check_work(study, geometry, parcellation.labels)
 
 
 def weigh_regions(
     evidence: str,
     analysis: Analysis,
-    spatial_model: Any,
+    spatial_model: SpatialUncertaintyTemplate | None,
     prior_probability: np.ndarray,
-    random_state: Any,
+    random_state: Seed,
 ) -> Evidence:
     """Weigh each region; sampled estimates get a column ``log_bayes_factor_error``."""
     estimates, (shape, scale) = analysis.estimates(), analysis.prior
@@ -77,7 +83,7 @@ def weigh_regions(
     return result
 
 
-def _set_chib(estimates: pd.DataFrame, analysis: Analysis, random_state: Any) -> None:
+def _set_chib(estimates: pd.DataFrame, analysis: Analysis, random_state: Seed) -> None:
     seeds = spawn_seeds(random_state, analysis.n_regions)
     tasks = [(region, analysis.prior, seeds[j]) for j, region in analysis.regions.items()]
     columns = ["null_log_evidence", "log_bayes_factor", "log_bayes_factor_error"]
@@ -93,9 +99,9 @@ def _set_chib(estimates: pd.DataFrame, analysis: Analysis, random_state: Any) ->
 def _set_integrated(
     estimates: pd.DataFrame,
     analysis: Analysis,
-    spatial_model: Any,
+    spatial_model: SpatialUncertaintyTemplate,
     prior_probability: np.ndarray,
-    random_state: Any,
+    random_state: Seed,
 ) -> None:
     layout, smoothness = _layout(analysis.study), spatial_model.smoothness_
     geometry = Geometry(layout.grid, smoothness)
@@ -136,7 +142,9 @@ def _set_integrated(
         )
 
 
-def _moves(spatial_model: Any) -> bool:
+def _moves(
+    spatial_model: SpatialUncertaintyTemplate | None,
+) -> TypeGuard[SpatialUncertaintyTemplate]:
     return spatial_model is not None and spatial_model.displacement_std != 0
 
 

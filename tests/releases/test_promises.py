@@ -1,0 +1,91 @@
+"""Programs and stored results of every release keep working."""
+
+import json
+import runpy
+import tarfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import joblib
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+from roiselect.__main__ import main
+from roiselect.reporting import _report
+
+HERE = Path(__file__).parent
+record = SimpleNamespace(**runpy.run_path(str(HERE / "record.py")))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(scope="module", params=sorted(path.name for path in HERE.glob("*.*.*/")))
+def release(request):
+    folder = HERE / request.param
+    return SimpleNamespace(
+        folder=folder,
+        arrays=dict(np.load(folder / "arrays.npz")),
+        estimators=joblib.load(folder / "estimators.joblib.xz"),
+        **json.loads((folder / "names.json").read_text()),
+    )
+
+
+def missing(old, new):
+    lost = {name: set(items) - set(new.get(name, [])) for name, items in old.items()}
+    return {name: items for name, items in lost.items() if items or name not in new}
+
+
+def test_names_arguments_and_flags_remain(release):
+    assert not missing(release.calls, record.public_calls())
+    assert not missing(release.flags, record.public_flags())
+
+
+def test_attributes_and_columns_remain_in_old_fits_and_new(release):
+    old = release.estimators
+    new = {name: clone(e).fit(**record.arguments_for(e, release.arrays)) for name, e in old.items()}
+    for fitted in old, new:
+        results = {name: record.public_results(estimator) for name, estimator in fitted.items()}
+        assert not missing(release.results, results)
+
+
+def test_saved_estimators_predict_as_they_did(release):
+    assert release.estimators["selector"].spatial_model_.displacement_std_ > 0
+    for name, estimator in release.estimators.items():
+        for method, output in record.use(estimator, release.arrays).items():
+            expected = release.arrays[f"{name}.{method}"]
+            # Fields are matched in single precision, whose rounding differs between processors.
+            np.testing.assert_allclose(output, expected, 1e-3, 1e-3, err_msg=f"{name}.{method}")
+
+
+def test_saved_estimators_report_their_own_release(release, monkeypatch):
+    draw = _report.render
+    monkeypatch.setattr(_report, "render", lambda *args, dpi: draw(*args, dpi=20))
+    for estimator in release.estimators.values():
+        page = str(estimator.generate_report())
+        assert f"{type(estimator).__name__} of roiselect {release.folder.name[:3]}" in page
+
+
+def test_result_folder_opens_and_is_replaced_by_one_with_all_that_it_had(
+    release, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(release.folder / "results.tar.xz") as archive:
+        archive.extractall(filter="data")
+    record.write_images(release.arrays)
+
+    def contents():
+        settings = json.loads(Path("results/settings.json").read_text())
+        parts = {key: list(value) for key, value in settings.items() if isinstance(value, dict)}
+        parts["settings"] = [*settings, *settings["files"]]
+        for path in Path("results").glob("*.tsv"):
+            parts[path.name] = list(pd.read_csv(path, sep="\t"))
+        for path in Path("results").glob("*.nii.gz"):
+            parts[path.name] = [nib.load(path).get_fdata().shape]
+        return parts
+
+    old = contents()
+    assert main(record.COMMAND.split()) == 1
+    assert main([*record.COMMAND.split(), "--overwrite"]) == 0
+    assert not missing(old, contents())
