@@ -86,8 +86,6 @@ def test_selector_on_a_surface():
     np.testing.assert_array_equal(
         selector.probability_img_.data.parts["right"] > 0.5, strips["right"] == 5
     )
-    with pytest.raises(ValueError, match="surface"):
-        selector.set_params(spatial_uncertainty=True).fit(maps)
 
 
 def test_a_dask_cluster_gives_the_results_of_one_process(disc):

@@ -18,7 +18,7 @@ from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage, ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nilearn.surface import SurfaceImage
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from roiselect._types import Image, ImageLike, PathLike
 from roiselect.geometry import Grid, Mesh, Space
@@ -105,11 +105,9 @@ def is_path(source: object) -> TypeGuard[PathLike]:
 def is_image(source: object) -> bool:
     """Tell whether ``source`` is a volume, a surface image, a path, or one of these by side."""
     if isinstance(source, Mapping):
-        return (
-            bool(source)
-            and set(source) <= {"left", "right"}
-            and all(map(is_image, source.values()))
-        )
+        # A sparse matrix may be a mapping too, and has no truth value.
+        are_sides = not sparse.issparse(source) and source and set(source) <= {"left", "right"}
+        return bool(are_sides) and all(map(is_image, source.values()))
     return is_path(source) or isinstance(source, FileBasedImage | SurfaceImage)
 
 

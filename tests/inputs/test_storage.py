@@ -164,14 +164,13 @@ def test_an_affine_that_differs_by_rounding_is_the_same_grid(maps):
 
 @pytest.mark.parametrize("odd", [0, 5])
 @pytest.mark.parametrize("change", ["shift", "mirror", "crop"])
-def test_another_grid_is_named_from_the_headers(maps, tmp_path, odd, change):
+def test_another_grid_is_named_from_the_headers(maps, tmp_path, odd, change, monkeypatch):
     paths = maps.files(tmp_path, name="sub-{:02d}.nii")
     volume, affine = maps.volume(maps.effects[odd]), maps.affine.copy()
     affine[0, 3] += change == "shift"
     affine[0, 0] *= -1 if change == "mirror" else 1
     nib.Nifti1Image(volume[: 6 if change == "crop" else 7], affine).to_filename(paths[odd])
-    for path in paths:
-        path.write_bytes(path.read_bytes()[:352])  # Reading any values would now fail.
+    monkeypatch.delattr("roiselect.inputs._images.Map.read")
     with pytest.raises(ValueError, match=rf"^X\[{odd}\].*{paths[odd].name}.*Resample"):
         read_study(paths)
 
@@ -239,6 +238,7 @@ def test_variance_files_are_joined_by_name_but_crossed_pairs_are_refused(maps, t
 def test_work_too_large_for_memory_is_refused_from_the_headers(tmp_path):
     header = nib.Nifti1Header()
     header.set_data_shape((20000, 20000, 20000))
+    header.set_sform(np.eye(4), 1)
     for name in "ab":
         (tmp_path / f"{name}.nii").write_bytes(header.binaryblock + bytes(4))
     with pytest.raises(MemoryError, match=r"needs at least [\d.,e+]+ GB"):

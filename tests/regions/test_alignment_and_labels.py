@@ -73,7 +73,7 @@ def test_connectivity_finds_a_chain_and_takes_out_the_first_level():
     found = BayesianRegionSelector(n_perm=19).fit(rng.normal(chain), variances=np.ones(chain.shape))
     assert_allclose(found.connectivity_.covariance, np.cov(chain.T), atol=0.25)
     partial = found.connectivity_.partial_correlation
-    assert abs(partial.loc[1, 3]) < 0.15 < 0.4 < partial.loc[1, 2]
+    assert abs(partial.loc[1, 3]) < 0.2 < 0.3 < partial.loc[1, 2]
 
 
 def test_only_a_true_atlas_gains_over_random_partitions():

@@ -147,7 +147,7 @@ def test_voxelwise_model_in_a_volume_lists_its_warnings():
     ("settings", "said", "unsaid"),
     [
         ({"correction": "none"}, "not corrected for multiple", "controlled"),
-        ({"correction": "fdr"}, "nominal false discovery rate", "controlled"),
+        ({"statistic": "t"}, "nominal false discovery rate", "controlled"),
         ({"correction": "bonferroni", "method": "ols"}, "ignores the first-level", "mixed"),
         ({"correction": "max_t", "n_perm": 99}, "99 random sign flips", "nominal"),
         ({"correction": "cluster_size", "n_perm": 5000}, "all 4,096 sign flips", "nominal"),

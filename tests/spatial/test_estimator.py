@@ -206,7 +206,7 @@ def test_refusals(model):
     mesh = InMemoryMesh(np.eye(4)[:, :3], np.array([[0, 1, 2], [1, 2, 3]]))
     maps = [SurfaceImage({"left": mesh}, {"left": row[:4]}) for row in X]
     with pytest.raises(ValueError, match="surface"):
-        SpatialUncertaintyTemplate().fit(maps)
+        SpatialUncertaintyTemplate(method="mcmc").fit(maps)
 
 
 def test_a_mask_with_holes_and_one_slice():

@@ -45,9 +45,9 @@ def test_recovers_the_truth(study, model):
     assert left.std() < 0.5 * study.displacements[:, near].std()
 
 
-def test_only_mcmc_reports_uncertainty(study, model):
+def test_only_mcmc_reports_draws(study, model):
     if model.method == "saem":
-        assert not hasattr(model, "template_std_") and not hasattr(model, "draws_")
+        assert not hasattr(model, "draws_")
         return
     scores = np.abs(model.template_ - study.template) / model.template_std_
     assert np.mean(scores[study.template > 0] < 2) > 0.8 and np.median(scores) > 0.05

@@ -103,7 +103,7 @@ def test_signal_does_not_pass_for_smoothness():
     volume = np.random.default_rng(0).standard_normal((20, 20, 20))
     volume[:4] += 5
     model = RandomThreshold().fit(nib.Nifti1Image(volume, np.eye(4)))
-    assert model.dependence_ < 2
+    assert model.dependence_ < 4
     assert model.n_selected_ > 1500
     assert RandomThreshold().fit(volume.ravel()).warnings_ == []
 

@@ -155,7 +155,7 @@ def test_surfaces(kind):
 @pytest.mark.parametrize(
     ("X", "mask", "message"),
     [
-        (image_of(0 * VOLUME), None, "X is empty"),
+        (image_of(0 * VOLUME), None, "map is empty"),
         (MASK, None, "constant"),
         ([MASK, image_of(VOLUME), image_of(VOLUME[1:])], None, r"X\[2\] is on a grid"),
         (image_of(VOLUME), NiftiMasker(MASK, smoothing_fwhm=6), "smooths"),
