@@ -15,7 +15,7 @@ from common import STUDIES
 
 HERE = Path(__file__).parent
 FIGURES = HERE.parents[1] / "doc" / "figures"
-TOPICS = ["regions", "voxelwise"]
+TOPICS = ["regions", "voxelwise", "surfaces", "speed"]
 
 
 def main(names):

@@ -1,5 +1,7 @@
 """Vertices of the cortex and voxels below it, as CIFTI lists them; with or without a mesh."""
 
+import warnings
+import weakref
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,13 +9,21 @@ from typing import NamedTuple, Self
 
 import nibabel as nib
 import numpy as np
-from nibabel.cifti2 import BrainModelAxis, Cifti2Image, ScalarAxis
+from nibabel.cifti2 import (
+    BrainModelAxis,
+    Cifti2Header,
+    Cifti2Image,
+    Cifti2MatrixIndicesMap,
+    ScalarAxis,
+)
 from nilearn.surface import PolyMesh, SurfaceImage
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
 
 HEMISPHERES = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
 NEEDS_MESH = "these maps are on a surface, and do not say where its vertices lie: give mesh="
+
+_described: dict[int, Cifti2MatrixIndicesMap] = {}  # by the id of a living axis
 
 
 class Surface(NamedTuple):
@@ -96,9 +106,11 @@ class Grayordinates:
         if self.mesh is not None and not self.is_cifti:
             return self.on_mesh(values, 0)
         rows = np.atleast_2d(values.T.astype(float if values.dtype == float else np.float32))
-        image = Cifti2Image(
-            rows, (ScalarAxis([f"map {i + 1}" for i in range(len(rows))]), self.axis)
-        )
+        # A header that is given whole is copied vertex by vertex, which takes half a second.
+        with warnings.catch_warnings(action="ignore"):
+            image = Cifti2Image(rows, Cifti2Header())
+        names = ScalarAxis([f"map {i + 1}" for i in range(len(rows))])
+        image.header.matrix.extend([names.to_mapping(0), _describe_places(self.axis)])
         image.nifti_header.set_intent("ConnDenseScalar")
         return image
 
@@ -140,6 +152,14 @@ class Grayordinates:
         if self.mesh is None:
             raise ValueError(f"This needs to know which vertices are neighbours, but {NEEDS_MESH}.")
         return self.mesh
+
+
+def _describe_places(axis: BrainModelAxis) -> Cifti2MatrixIndicesMap:
+    """Give the part of a header that lists the places, which the images of one fit share."""
+    if id(axis) not in _described:
+        _described[id(axis)] = axis.to_mapping(1)
+        weakref.finalize(axis, _described.pop, id(axis), None)
+    return _described[id(axis)]
 
 
 class GrayordinateMasker(BaseEstimator):

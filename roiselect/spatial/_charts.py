@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from roiselect._parallel import Runner
 from roiselect.geometry import Surface, flatten
 from roiselect.spatial._grid import Grid, make_layout
 from roiselect.spatial._interpolation import interpolate
@@ -27,6 +28,8 @@ class Chart:
     places: np.ndarray  # (len(columns), 3), in pixels
     tangents: np.ndarray  # (len(columns), 3, 3): from a step in pixels to one along the cortex
     n_columns: int
+    tree: KDTree  # of the places
+    clearances: np.ndarray  # from each place to the next, in pixels
 
     def to_grid(self, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         return (values if rows is None else values[rows]).take(self.nearest, axis=-1)
@@ -50,10 +53,11 @@ class Chart:
     def to_landings(self, places: np.ndarray) -> np.ndarray:
         """Give the column nearest to where each one is sent."""
         landings = np.arange(self.n_columns, dtype=np.int32)
-        tree = KDTree(self.places[:, :2], balanced_tree=False)
-        landings[self.columns] = self.columns[
-            tree.query((self.places + self._shifts(places))[:, :2])[1]
-        ]
+        shifts = self._shifts(places)[:, :2]
+        # Most of a cortex has nothing to match, and stays nearest to where it was.
+        moved = np.flatnonzero(np.hypot(*shifts.T) > self.clearances / 2)
+        found = self.tree.query(self.places[moved, :2] + shifts[moved])[1]
+        landings[self.columns[moved]] = self.columns[found]
         return landings
 
     def _shifts(self, places: np.ndarray) -> np.ndarray:
@@ -63,21 +67,26 @@ class Chart:
         return interpolate(extend(self.grid, np.ascontiguousarray(rows, dtype=float)), self.places)
 
 
-def flatten_surfaces(surfaces: list[Surface], n_columns: int) -> np.ndarray:
+def flatten_surfaces(surfaces: list[Surface], n_columns: int, run: Runner) -> np.ndarray:
     """Give each column its place in the plane and the cortex's two tangents there, (n, 8).
 
     The tangents are the steps along the cortex for 1 mm along either axis. NaN is no place.
     """
     table, left = np.full((n_columns, 8), np.nan), 0.0
-    for points, faces, columns in surfaces:
-        points = np.asarray(points, dtype=float)
-        places, faces = flatten(points, np.asarray(faces, dtype=np.intp), columns >= 0)
-        places[:, 0] += left - np.nanmin(places[:, 0])
-        left = np.nanmax(places[:, 0]) + _GAP
-        kept = np.intersect1d(faces, np.flatnonzero(columns >= 0))
-        tangents = _find_tangents(points, np.nan_to_num(places), faces)
-        table[columns[kept]] = np.column_stack([places, tangents.reshape(-1, 6)])[kept]
+    for columns, rows in run(_flatten_surface, surfaces):
+        rows[:, 0] += left - rows[:, 0].min(initial=np.inf)
+        table[columns], left = rows, rows[:, 0].max(initial=left) + _GAP
     return table
+
+
+def _flatten_surface(
+    points: np.ndarray, faces: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    points = np.asarray(points, dtype=float)
+    places, faces = flatten(points, np.asarray(faces, dtype=np.intp), columns >= 0)
+    kept = np.intersect1d(faces, np.flatnonzero(columns >= 0))
+    tangents = _find_tangents(points, np.nan_to_num(places), faces)
+    return columns[kept], np.column_stack([places, tangents.reshape(-1, 6)])[kept]
 
 
 def make_chart(table: np.ndarray) -> Chart:
@@ -87,7 +96,7 @@ def make_chart(table: np.ndarray) -> Chart:
         raise ValueError("Displacements on a surface need vertices, and these maps have none.")
     places = table[columns, :2] - table[columns, :2].min(axis=0)
     tree = KDTree(places)
-    around = tree.query(places, [min(7, len(places))])[0][:, 0]
+    clearances, around = tree.query(places, [2, min(7, len(places))])[0].T
     size = float(np.round(np.sqrt(np.mean(np.pi * around**2) / 7), 2))
     shape = (*np.ceil(places.max(axis=0) / size + 1).astype(int), 1)
     distances, nearest = tree.query(size * np.argwhere(np.ones(shape))[:, :2])
@@ -97,7 +106,10 @@ def make_chart(table: np.ndarray) -> Chart:
     tangents = np.pad(size * table[columns, 2:].reshape(-1, 2, 3), ((0, 0), (0, 1), (0, 0)))
     in_pixels = np.pad(places / size, ((0, 0), (0, 1))) - corner
     shown = columns[nearest[inside]][layout.columns]
-    return Chart(layout.grid, shown, columns, in_pixels, tangents, len(table))
+    tree = KDTree(in_pixels[:, :2])
+    return Chart(
+        layout.grid, shown, columns, in_pixels, tangents, len(table), tree, clearances / size
+    )
 
 
 def _find_tangents(points: np.ndarray, places: np.ndarray, faces: np.ndarray) -> np.ndarray:

@@ -239,7 +239,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             raise ValueError(f"Displacements cannot be estimated, because {NEEDS_MESH}.")
         if is_surface(self.masker_):
             check_choice("On a surface, method", self.method, ["map"])
-            self._plane_ = flatten_surfaces(surfaces(self.masker_), self.n_features_in_)
+            with workers(self.n_jobs) as run:
+                self._plane_ = flatten_surfaces(surfaces(self.masker_), self.n_features_in_, run)
         if study.guides is not None:
             check_choice("With align_on, method", self.method, ["map"])
             if self.displacement_std == 0:

@@ -10,6 +10,8 @@ def apply_separable(matrices: Sequence[np.ndarray], volumes: np.ndarray) -> np.n
     """Multiply the last three axes of `volumes` by one matrix each."""
     along_x, along_y, along_z = matrices
     batch = volumes.shape[:-3]
+    if along_z.shape == (1, 1):  # A plane, such as a flattened cortex.
+        return ((along_z[0, 0] * along_x) @ volumes[..., 0] @ along_y.T)[..., None]
     # The last axis makes the slowest product, so it is done while the array is smallest.
     grows = along_z.shape[0] > along_z.shape[1]
     if grows:

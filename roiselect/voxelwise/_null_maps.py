@@ -9,7 +9,7 @@ from roiselect.voxelwise._robust import flip_robust
 from roiselect.voxelwise._screening import least_squares_statistic, mixed_statistic, place_nodes
 from roiselect.voxelwise._student import CommonScale
 
-_VALUES_AT_ONCE = 2**17  # tiles keep the products of a batch of draws in the processor's cache
+_VALUES_AT_ONCE = 2**19  # in a tile: smaller ones make threads queue, larger ones miss the cache
 
 
 class NullMaps:
@@ -39,7 +39,7 @@ class NullMaps:
         """Return the draws' maps, (n_draws, n_voxels), exact beyond ``cutoff``."""
         designs = self._designs(draws)
         maps = np.empty((len(self.draws.signs[draws]), len(self)), dtype=self.dtype)
-        width = max(_VALUES_AT_ONCE // max(len(maps), 32), 1)
+        width = max(_VALUES_AT_ONCE // max(len(maps), len(self.effects) // 2, 128), 1)
         for start in range(0, len(self), width):
             tile = slice(start, start + width)
             data = self.effects[:, tile], columns(self.variances, tile)
