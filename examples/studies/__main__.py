@@ -15,7 +15,17 @@ from common import STUDIES
 
 HERE = Path(__file__).parent
 FIGURES = HERE.parents[1] / "doc" / "figures"
-TOPICS = ["regions", "voxelwise", "surfaces", "speed"]
+TOPICS = [
+    "regions",
+    "designs",
+    "atlases",
+    "spatial",
+    "surfaces",
+    "sampling",
+    "voxelwise",
+    "thresholds",
+    "speed",
+]
 
 
 def main(names):

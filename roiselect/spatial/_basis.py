@@ -44,6 +44,10 @@ class FieldBasis:
         """Apply the transpose of `forward`."""
         return apply_separable(self._transposed, volumes)
 
+    def variance(self, variances: np.ndarray) -> np.ndarray:
+        """Return the variance of `forward`, for independent weights with these `variances`."""
+        return apply_separable([kernel**2 for kernel in self.kernels], variances)
+
     def diagonal(self, volumes: np.ndarray) -> np.ndarray:
         """Return the diagonal of the map ``w -> adjoint(volumes * forward(w))``."""
         return apply_separable([kernel**2 for kernel in self._transposed], volumes)

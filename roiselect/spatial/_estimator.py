@@ -27,10 +27,13 @@ from roiselect._types import (
 from roiselect.geometry import NEEDS_MESH, is_surface, lacks_mesh, surfaces, volume_grid
 from roiselect.inputs import Study, add_guides
 from roiselect.spatial import _sampling
+from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._charts import Chart, flatten_surfaces, make_chart
 from roiselect.spatial._grid import Grid, Layout, make_layout
 from roiselect.spatial._matching import canonical_order, fit_fields, place_subjects, places_of
+from roiselect.spatial._posterior import weight_variances
 from roiselect.spatial._records import FieldModel
+from roiselect.spatial._registration import Registration
 from roiselect.spatial._scoring import log_densities
 from roiselect.spatial._smoothness import FIRST_GUESS, first_guess
 from roiselect.spatial._template import estimate_template
@@ -48,7 +51,7 @@ class _OnDemand:
 
     def __get__(self, model: "SpatialUncertaintyTemplate | None", owner: type) -> np.ndarray:
         if model is None or not hasattr(model, "_weights_"):
-            raise AttributeError("displacements_ is set by fit.")
+            raise AttributeError("This attribute is set by fit.")
         return self.compute(model)
 
 
@@ -123,6 +126,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         In mm along the world axes, from a subject's voxel to its place in the template. They fade
         to 0 where the maps have nothing to match, and those of "map" never fold. On a mesh they
         are tangent to it. They are computed from their coefficients each time they are read.
+    displacement_errors_ : float32 ndarray of shape (n_subjects, n_voxels)
+        Their posterior standard deviation along an axis, in mm, by Laplace's approximation around
+        the most probable fields. It is about σ_S where the maps have nothing to match.
     displacement_std_, smoothness_ : float
         σ_S and ω, in mm.
     between_subject_std_ : float
@@ -151,6 +157,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
     _n_guides_ = 0
     _weights_: np.ndarray | None
     displacements_ = _OnDemand(lambda model: model._follow_training("to_displacements"))
+    displacement_errors_ = _OnDemand(lambda model: model._spread_errors())
 
     def __init__(
         self,
@@ -272,9 +279,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             if study.guides is None
             else (layout.to_grid(study.guides[order]), None)
         )
-        model, places, n_rounds, weights = self._fit_fields(
-            matched[0], matched[1], layout.grid, run
-        )
+        model, places, state = self._fit_fields(matched[0], matched[1], layout.grid, run)
         template = unaligned = estimate_template(effects, variances, None, layout.grid, run)
         if places is not None:
             between = unaligned.between_variance
@@ -287,14 +292,18 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
                 "template_std": np.sqrt(template.variance),
                 "unaligned_template": unaligned.mean,
             },
-            "_weights_": None if places is None else weights[np.argsort(order)],
+            "_weights_": None,
             "displacement_std_": model["std"],
             "smoothness_": model["smoothness"],
             "between_subject_std_": template.between_variance**0.5,
-            "n_iter_": n_rounds,
+            "n_iter_": 1 if state is None else state.n_rounds,
             "_error_variance_": template.error_variance,
             "_model_": model,
         }
+        if state is not None and places is not None:
+            errors = weight_variances(state.blocks, state.std, layout.grid.extent > 0)
+            results["_weights_"] = state.weights[np.argsort(order)]
+            results["_weight_variances_"] = errors[np.argsort(order)]
         if self.method != "map":
             self._check_size(study, layout.grid, model["smoothness"])
             scales = model["smoothness"], model["std"], template.between_variance
@@ -310,13 +319,13 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 
     def _fit_fields(
         self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid, run: Runner
-    ) -> tuple[FieldModel, np.ndarray | None, int, np.ndarray]:
+    ) -> tuple[FieldModel, np.ndarray | None, Registration | None]:
         smoothness, std = _number_or_none(self.smoothness), _number_or_none(self.displacement_std)
         if std != 0 and len(effects) < MIN_SUBJECTS_TO_MATCH:
             warn(f"Displacements need {MIN_SUBJECTS_TO_MATCH} subjects, so none were estimated.")
             std = 0
         if std == 0 or not grid.extent.any():
-            return {"std": 0.0, "smoothness": smoothness or first_guess(grid)}, None, 1, np.empty(0)
+            return {"std": 0.0, "smoothness": smoothness or first_guess(grid)}, None, None
         with tqdm(desc="Displacements", unit=" rounds", disable=not self.verbose) as bar:
             model, state, places = fit_fields(
                 effects,
@@ -338,7 +347,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
                 "smoothness.",
                 ConvergenceWarning,
             )
-        return model, places, state.n_rounds, state.weights
+        return model, places, state
 
     def estimate_displacements(
         self, X: Maps, *, variances: Maps | None = None, align_on: Guides | None = None
@@ -481,6 +490,18 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         tasks = [(convert, layout.grid, self._model_, row) for row in weights]
         with workers(self.n_jobs) as run:
             return np.stack(run(_convert_places, tasks))
+
+    def _spread_errors(self) -> np.ndarray:
+        errors = np.zeros((len(self.subjects_), self.n_features_in_), dtype=np.float32)
+        if self._weights_ is not None:
+            layout = self._layout()
+            basis = FieldBasis(layout.grid, self.smoothness_)
+            # No data tell the displacement that the whole group has by chance.
+            shared = self.displacement_std_**2 / len(errors)
+            for row, variances in zip(errors, self._weight_variances_, strict=True):
+                own = layout.grid.to_voxels(basis.variance(variances)) * (1 - 1 / len(errors))
+                row[:] = layout.to_columns(np.sqrt(own + shared), 0 * row)
+        return errors
 
     def _find_landings(self, study: Study | None) -> np.ndarray | None:
         """The column on which each value of `study`, or of the fit, lands; None if none moves."""

@@ -30,7 +30,8 @@ class Quadratic:
         self.kernels = tuple(basis.kernels)
         self.curvature = _flat(rows[:, CURVATURE])
         self.targets = basis.adjoint(np.stack([rows[:, FORCE], rows[:, PROBE]], axis=1))
-        self.diagonal = basis.diagonal(rows[:, CURVATURE][:, :3])
+        self.blocks = basis.diagonal(rows[:, CURVATURE])  # each control point's own curvature
+        self.diagonal = self.blocks[:, :3]
 
     def solve(self, std: ArrayLike, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Improve `start` (n_subjects, 2, 3, *basis.shape), the means for the force and the probe.
@@ -66,6 +67,13 @@ def estimate_std(summaries: np.ndarray) -> float:
     if signal - noise <= 2 * error or growth <= 0:
         return 0.0
     return float(np.sqrt((signal - noise) / growth))
+
+
+def weight_variances(blocks: np.ndarray, std: float, moves: np.ndarray) -> np.ndarray:
+    """Laplace's variance of each control point's weights, averaged over the axes that `moves`."""
+    matrices = np.moveaxis(blocks, 1, -1)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+    covariances = np.linalg.inv(matrices.astype(float) + np.eye(3) / std**2)
+    return np.diagonal(covariances, axis1=-2, axis2=-1)[..., moves].mean(axis=-1, dtype=np.float32)
 
 
 def _flat(volumes: np.ndarray) -> np.ndarray:

@@ -40,6 +40,8 @@ class Registration:
         Templates from blurred to sharp, along which new subjects are led.
     change : float
         Size of the last round's update, relative to σ_S.
+    blocks : ndarray of shape (n_subjects, 6, *basis.shape)
+        The curvature at each control point, in the last round.
     limit : float
         The largest redundancy that is put down to a subject's noise.
     """
@@ -51,6 +53,7 @@ class Registration:
     n_rounds: int = 0
     change: float = 0.0
     limit: float = np.inf
+    blocks: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @property
     def weights(self) -> np.ndarray:
@@ -171,7 +174,9 @@ class _Rounds:
             for template, fold, part in zip(templates, self.folds, self.parts, strict=True)
         ]
         results = self.run(match_subjects, tasks)
-        means, summaries, redundancies = map(np.concatenate, zip(*results, strict=True))
+        means, summaries, redundancies, state.blocks = map(
+            np.concatenate, zip(*results, strict=True)
+        )
         # Beyond this, a subject's residuals are smooth because it is still out of place.
         state.limit = 1.5 * float(np.median(redundancies))
         # What all subjects share is the template's shape, not a displacement.
@@ -268,10 +273,11 @@ def match_subjects(
     std: float,
     seed: int,
     limit: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One Gauss-Newton step; return the results of `Quadratic.solve`, and the redundancies."""
+) -> tuple[np.ndarray, ...]:
+    """One Gauss-Newton step; return what `Quadratic.solve` does, the redundancies and blocks."""
     rows, redundancies = linearise_subjects(level, reference, fold, means[:, 0], seed, limit)
     # Smooth noise has look-alikes of the template in it, and the mode overshoots the posterior
     # mean. A tighter prior makes up for that; the estimate of σ_S is unbiased under any prior.
     caution = np.maximum(np.minimum(redundancies, limit) ** -0.22, 0.5)
-    return *Quadratic(rows, level.cell_basis).solve(caution * std, means), redundancies
+    quadratic = Quadratic(rows, level.cell_basis)
+    return *quadratic.solve(caution * std, means), redundancies, quadratic.blocks

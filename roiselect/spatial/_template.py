@@ -61,14 +61,18 @@ def estimate_template(
     noise = _ratio(scatter, weight**2)
     noise *= len(folds) / (len(folds) - 1)
     mean, gain = _shrink(plain, weight, noise)
+    lost = np.zeros_like(mean)
+    if places is not None:
+        lost = gain**2 * _detail_lost(mean, weight, places[:, columns], grid)
+        mean = mean + lost
     # To the posterior's own variance come that of the neighbourhood's mean, and the displacement
     # that the whole group has by chance.
     local = np.zeros_like(plain)
     for fold in folds:
         local += blur(fold[1] - fold[0] * plain, NEIGHBOURHOOD) ** 2
     local = _ratio(local, blur(weight, NEIGHBOURHOOD) ** 2) * len(folds) / (len(folds) - 1)
-    slopes = [np.gradient(mean, grid.spacing[a], axis=a) ** 2 for a in np.flatnonzero(grid.extent)]
-    variance = gain * noise + (1 - gain) * local + sum(slopes) * displacement_std**2 / len(effects)
+    variance = gain * noise + (1 - gain) * local + lost**2
+    variance += _squared_slopes(mean, weight > 0, grid) * displacement_std**2 / len(effects)
     seen = ~np.isnan(effects).all(axis=0)
     mean, error, variance = np.where(
         seen, grid.to_voxels(np.stack([mean, gain * noise, variance])), np.nan
@@ -107,6 +111,33 @@ def _shrink(
     share = _ratio(weight, _ratio(blur(weight**2, NEIGHBOURHOOD), local_weight))
     gain = _ratio(share * prior, share * prior + noise_power)
     return plain - (1 - gain) * detail, gain
+
+
+def _detail_lost(
+    mean: np.ndarray, weight: np.ndarray, places: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """What is blurred away, to second order, by reading between voxels and then sharing back."""
+    fractions = places - np.floor(places)
+    spreads, lost = np.mean(fractions * (1 - fractions), axis=(0, 1)), np.zeros_like(mean)
+    for axis in np.flatnonzero(grid.extent):
+        values, weights, out = (np.moveaxis(box, axis, 0) for box in (mean, weight, lost))
+        # Nothing flows to or from a voxel on which nothing lands.
+        links = _ratio(np.minimum(weights[1:], weights[:-1]), np.maximum(weights[1:], weights[:-1]))
+        flow = spreads[axis] * links * np.diff(values, axis=0)
+        out[1:] += flow
+        out[:-1] -= flow
+    return lost
+
+
+def _squared_slopes(mean: np.ndarray, known: np.ndarray, grid: Grid) -> np.ndarray:
+    """Sum over axes the mean of both sides' squares: a shift may go either way."""
+    total = np.zeros_like(mean)
+    for axis in np.flatnonzero(grid.extent):
+        values, seen, out = (np.moveaxis(box, axis, 0) for box in (mean, known, total))
+        squares = (seen[1:] & seen[:-1]) * (np.diff(values, axis=0) / grid.spacing[axis]) ** 2
+        out[1:] += squares / 2
+        out[:-1] += squares / 2
+    return total
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
