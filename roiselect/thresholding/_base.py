@@ -22,13 +22,13 @@ from roiselect.inputs import (
 )
 from roiselect.thresholding._checks import check_enough, warn_if_altered
 from roiselect.thresholding._dependence import grid_dependence, looks_smooth, mesh_dependence
-from roiselect.thresholding._global_test import SMALLEST_P, global_test
+from roiselect.thresholding._global_test import SMALLEST_P, global_test, narrow_map_p
 from roiselect.thresholding._magnitudes import Magnitudes, cut_height, sort_magnitudes
 from roiselect.thresholding._noise import Noise, distance_to_null
 
 # Real noise is correlated far beyond what neighbours show, and unevenly, which makes a map's tails
-# heavier by chance. With this factor the smoothest real nulls are rejected at about the level.
-_LONG_RANGE = 6.0
+# heavier by chance. Without this factor, one in ten of the smoothest real nulls is rejected.
+_LONG_RANGE = 2.0
 
 
 class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
@@ -89,6 +89,8 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
 
         self.dependence_ = self._estimate_dependence(maps, noise)
         self.global_p_ = global_test(magnitudes.smooth, noise, self.dependence_)
+        if self.dependence == "auto" and noise.is_estimated:
+            self._heed_narrow_noise(values, magnitudes)
         self.n_selected_ = self._fit_cut(values, magnitudes, noise)
         self.threshold_ = float(cut_height(magnitudes.observed, np.array(self.n_selected_)))
         stat = maps[0] if len(maps) == 1 else maps
@@ -197,6 +199,16 @@ class ThresholdEstimator(TransformerMixin, MapEstimator, ABC):
         else:
             local = grid_dependence(maps, volume_grid(self.masker_, maps.shape[1])[0], noise)
         return 1 + _LONG_RANGE * (local - 1)
+
+    def _heed_narrow_noise(self, values: np.ndarray, magnitudes: Magnitudes) -> None:
+        p_value = narrow_map_p(values, magnitudes.observed[0], self.dependence_, self.two_sided)
+        if self.global_p_ <= self.alpha < p_value:
+            warn(
+                "Nothing is selected: the map is narrower than the noise of a z or t map, and its "
+                "largest value is within what such noise reaches. If it is in other units, set "
+                f"dependence={self.dependence_:.3g}."
+            )
+        self.global_p_ = max(self.global_p_, p_value)
 
     def _set_criterion(self, magnitudes: Magnitudes, cuts: np.ndarray, curve: np.ndarray) -> None:
         self.criterion_ = pd.DataFrame(

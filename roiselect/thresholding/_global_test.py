@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from roiselect.thresholding._criterion import centre_sums, harmonic_numbers
 from roiselect.thresholding._noise import Noise, gaussian_scores
@@ -14,6 +15,8 @@ _LARGEST_SIMULATED = 200
 _SMALLEST_SIMULATED = 10
 # Signal in over a third of a map does not look like a heavy tail until part of it is set aside.
 _SHARES_SET_ASIDE = (0, 1 / 6, 1 / 3, 1 / 2, 2 / 3)
+_NARROWEST_Z_MAP = 0.35  # real null z maps spread from about 0.5 up; far less is another unit
+_LEAST_SMOOTH = 1.5  # a dependence below this is that of independent values
 
 
 def global_test(magnitudes: np.ndarray, noise: Noise, dependence: float) -> float:
@@ -27,6 +30,17 @@ def global_test(magnitudes: np.ndarray, noise: Noise, dependence: float) -> floa
     size = np.clip(round(len(magnitudes) / dependence), _SMALLEST_SIMULATED, _LARGEST_SIMULATED)
     null = _null_statistics(int(size), estimated)
     return float((1 + np.sum(null >= statistic)) / (_N_DRAWS + 1))
+
+
+def narrow_map_p(values: np.ndarray, largest: float, dependence: float, two_sided: bool) -> float:
+    """The chance that unit noise reaches `largest`, for a smooth map narrower than such noise.
+
+    Slow noise often leaves a null z map so, with tails that are heavy only beside its own
+    spread. Other maps get 0.
+    """
+    if dependence < _LEAST_SMOOTH or not _NARROWEST_Z_MAP < np.sqrt(np.mean(values**2)) < 1:
+        return 0.0
+    return float(-np.expm1(-(1 + two_sided) * special.ndtr(-largest) * len(values) / dependence))
 
 
 def tail_excess(terms: np.ndarray, estimated: bool) -> np.ndarray:

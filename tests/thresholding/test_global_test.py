@@ -103,7 +103,7 @@ def test_signal_does_not_pass_for_smoothness():
     volume = np.random.default_rng(0).standard_normal((20, 20, 20))
     volume[:4] += 5
     model = RandomThreshold().fit(nib.Nifti1Image(volume, np.eye(4)))
-    assert model.dependence_ < 4
+    assert model.dependence_ < 2
     assert model.n_selected_ > 1500
     assert RandomThreshold().fit(volume.ravel()).warnings_ == []
 
@@ -131,3 +131,16 @@ def test_real_signal_is_found_and_real_nulls_are_not(real_data):
 
     assert n_selected(maps) > 500
     assert sum(n_selected(maps * rng.choice([-1, 1], (30, 1))) > 0 for _ in range(12)) <= 2
+
+
+def test_a_narrow_smooth_z_map_needs_a_peak_beyond_unit_noise():
+    noise = ndimage.gaussian_filter(
+        np.random.default_rng(0).standard_normal((30, 30, 30)), 1, mode="wrap"
+    )
+    noise *= np.where(np.arange(30) < 15, 0.3, 0.7) / noise.std()
+    with pytest.warns(UserWarning, match="narrower than the noise"):
+        model = RandomThreshold().fit(nib.Nifti1Image(noise, np.eye(4)))
+    assert model.n_selected_ == 0
+    assert RandomThreshold(dependence=model.dependence_).fit(noise.ravel()).n_selected_ > 0
+    noise[:4, :4, :4] += 5
+    assert RandomThreshold().fit(nib.Nifti1Image(noise, np.eye(4))).n_selected_ >= 64
