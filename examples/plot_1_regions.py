@@ -6,7 +6,7 @@ A simulated study with four active regions, smooth noise and misregistered subje
 """
 
 from roiselect import BayesianRegionSelector
-from roiselect.reporting import plot_effects, plot_penalty_path, plot_regions
+from roiselect.reporting import plot_effects, plot_regions
 from roiselect.simulation import make_phantom
 
 study = make_phantom(voxel_size=6, n_subjects=20, n_regions=60, n_active=4, random_state=0)
@@ -22,6 +22,5 @@ plot_regions(selector)
 plot_effects(selector)
 
 # %%
-# The penalty ``c`` was calibrated by flipping the subjects' signs. With the plain Bayes factor,
-# at ``c=1``, smooth noise can pass for signal.
-plot_penalty_path(selector)
+# A region that is not selected has not been shown to be idle. ``verdict`` tells which have.
+print(selector.regions_["verdict"].value_counts())

@@ -21,9 +21,7 @@ ranking = compare_atlases(
 print(ranking.round(1).to_string())
 
 # %%
-# Smooth noise raises the evidence of a fine atlas whatever the truth, so check that the held-out
-# score agrees.
-behind = ranking["held_out_score"] - ranking["held_out_score"].max()
+# Smooth maps reward any fine atlas, so ask what each gains over random regions of the same sizes.
 figure, ax = plt.subplots(figsize=(7, 2.5), layout="constrained")
-ax.errorbar(behind, ranking.index, xerr=ranking["held_out_error"], fmt="o")
-ax.set(xlabel="Held-out score, less the best", ymargin=0.3)
+ax.errorbar(ranking["gain_over_random"], ranking.index, xerr=ranking["gain_error"], fmt="o")
+ax.set(xlabel="Held-out gain over random partitions", ymargin=0.3)

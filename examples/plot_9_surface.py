@@ -27,6 +27,6 @@ print(selector.regions_.query("selected")[["n_voxels", "effect", "p_fwe"]])
 plot_regions(selector)
 
 # %%
-# Clusters and TFCE follow the edges of the mesh. Displacements are for volumes only.
+# Clusters and TFCE follow the edges of the mesh.
 model = MixedEffectsGroupModel(correction="tfce", n_perm=199).fit(effects)
 plot_clusters(model)

@@ -11,7 +11,7 @@ Chapter 6 of the thesis finds the networks of calculation and of reading in the 
    stand-in files; **it has not been run on the real ones**.
 
 Do not expect the thesis's tables. Its atlas of cortical sulci is not in nilearn, so AAL stands in;
-its 38 subjects are not identified, so these are the first 38; and ``c`` is calibrated on the maps,
+its 38 subjects are not identified, so these are the first 38; and each region gets its own ``c``,
 where the thesis fixes it at 0.05. Chapter 6 does not name its contrasts; these are chapter 3's.
 """
 

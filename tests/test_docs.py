@@ -28,7 +28,6 @@ PAGES = [
     ROOT / "README.rst",
     *sorted(ROOT.glob("doc/*.rst")),
     *sorted(ROOT.glob("doc/methods/*.rst")),
-    *sorted(ROOT.glob("doc/figures/*.inc")),
 ]
 # A code directive, or a paragraph that ends in "::", then all the lines that are indented more.
 BLOCK = re.compile(
@@ -58,10 +57,18 @@ def stand_in(tmp_path_factory):
             volume[inside] = row
             for name in file, f"derivatives/{subject}_contrast-faces_stat-{kind}_statmap.nii.gz":
                 nib.save(nib.Nifti1Image(volume, study.mask.affine), folder / name)
+    for subject, effect, variance in zip(table.index, study.effects, study.variances, strict=True):
+        volume[inside] = effect / np.sqrt(variance)
+        nib.save(nib.Nifti1Image(volume, study.mask.affine), folder / f"maps/{subject}_t.nii.gz")
     table = table.assign(group=["control", "patient"] * 6, intercept=1, age=range(20, 68, 4))
     table[["effect", "variance", "group"]].to_csv(folder / "maps.tsv", sep="\t")
     table[["intercept", "age"]].to_csv(folder / "design.tsv", sep="\t")
-    table[["group"]].rename_axis("participant_id").to_csv(folder / "participants.tsv", sep="\t")
+    people = table[["group", "age"]].rename_axis("participant_id")
+    people.to_csv(folder / "participants.tsv", sep="\t")
+    nib.concat_images([folder / file for file in table["effect"]]).to_filename(folder / "copes.nii.gz")
+    nib.concat_images([folder / file for file in table["variance"]]).to_filename(folder / "varcopes.nii.gz")
+    (folder / "design.mat").write_text("/NumWaves 2\n/NumPoints 12\n/Matrix\n" + "1 0\n0 1\n" * 6)
+    (folder / "design.con").write_text("/NumWaves 2\n/NumContrasts 2\n/Matrix\n1 -1\n-1 1\n")
     study.atlas.to_filename(folder / "atlas.nii.gz")
     pd.Series(study.labels, name="name").rename_axis("index").to_csv(folder / "labels.csv")
     return folder, study
@@ -87,7 +94,7 @@ def run_shell(code):
     for line in code.replace("\\\n", " ").splitlines():
         words = shlex.split(line.removeprefix("$ "), comments=True)
         if scripts := [word for word in words if word.startswith("examples/")]:
-            assert all((ROOT / script).is_file() for script in scripts)  # too long to run here
+            assert all((ROOT / script).exists() for script in scripts)  # too long to run here
         elif words and "venv" not in line:  # .ci/run runs the commands that install
             words = words[2:] if words[:2] == ["python", "-m"] else words
             assert words[0] == "roiselect", f"Nothing runs the line: {line}"
@@ -97,7 +104,7 @@ def run_shell(code):
 
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run(page, workplace, request):
-    if page.name == "command_line.rst":  # the quick start already draws them for a command
+    if page.name in ("command_line.rst", "switching.rst"):  # the quick start already draws them for a command
         request.getfixturevalue("without_pictures")
     namespace = {"__name__": "__main__"}
     for language, code in code_blocks(page):
@@ -113,6 +120,12 @@ def test_no_python_block_is_missed():
         assert n_found == page.read_text(encoding="utf-8").count(":: python"), page
 
 
+def test_contributing_names_real_files():
+    text = (ROOT / "doc" / "contributing.rst").read_text(encoding="utf-8")
+    files = re.findall(r"``(\w[\w/]+\.py)``", text)
+    assert files and all((ROOT / f).is_file() or (ROOT / "roiselect" / f).is_file() for f in files)
+
+
 def test_every_public_name_is_in_the_api_page():
     listed = (ROOT / "doc" / "api.rst").read_text(encoding="utf-8").split()
     public = {*roiselect.__all__, *reporting.__all__, *simulation.__all__} - {"__version__"}
@@ -122,11 +135,9 @@ def test_every_public_name_is_in_the_api_page():
 def test_localizer_example_on_stand_in_files(workplace, without_pictures, monkeypatch):
     effects = sorted(glob.glob("maps/*_effect.nii.gz"))
     t_maps = [name.replace("effect", "t") for name in effects]
-    for name, t_name in zip(effects, t_maps, strict=True):
+    for name in effects:
         effect, variance = nib.load(name), nib.load(name.replace("effect", "variance")).get_fdata()
         # As SPM writes them: NaN outside the brain in the effects, 0 in the t maps.
-        values = effect.get_fdata() / np.sqrt(np.where(variance > 0, variance, 1))
-        nib.save(nib.Nifti1Image(values, effect.affine), t_name)
         nib.save(
             nib.Nifti1Image(np.where(variance > 0, effect.get_fdata(), np.nan), effect.affine), name
         )

@@ -122,6 +122,18 @@ class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstim
         Each map's person.
     masker_ : masker or None
         The fitted mask; arrays follow its voxel order.
+
+    Notes
+    -----
+    The defaults hold their level in every null of :doc:`/figures`. At a nominal 5%, these do not:
+
+    - ``statistic="t"`` with a parametric correction rejects half the nulls whose variances span a
+      factor of 1,000, 15% of those made from real studies with variances, and 10% if the variances
+      are four times too small.
+    - With 10 noisy subjects against 30 quiet ones, that statistic, ``"likelihood_ratio"`` and
+      ``method="ols"`` reject about 85%.
+    - Permutation tests are approximate for unequal groups: they reject up to 10% with 30 noisy
+      subjects against 10, and ``method="ols"`` with max-T 9% of 8 very unequal subjects.
     """
 
     __metadata_request__transform = {"design_matrix": True}
