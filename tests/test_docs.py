@@ -65,8 +65,12 @@ def stand_in(tmp_path_factory):
     table[["intercept", "age"]].to_csv(folder / "design.tsv", sep="\t")
     people = table[["group", "age"]].rename_axis("participant_id")
     people.to_csv(folder / "participants.tsv", sep="\t")
-    nib.concat_images([folder / file for file in table["effect"]]).to_filename(folder / "copes.nii.gz")
-    nib.concat_images([folder / file for file in table["variance"]]).to_filename(folder / "varcopes.nii.gz")
+    nib.concat_images([folder / file for file in table["effect"]]).to_filename(
+        folder / "copes.nii.gz"
+    )
+    nib.concat_images([folder / file for file in table["variance"]]).to_filename(
+        folder / "varcopes.nii.gz"
+    )
     (folder / "design.mat").write_text("/NumWaves 2\n/NumPoints 12\n/Matrix\n" + "1 0\n0 1\n" * 6)
     (folder / "design.con").write_text("/NumWaves 2\n/NumContrasts 2\n/Matrix\n1 -1\n-1 1\n")
     study.atlas.to_filename(folder / "atlas.nii.gz")
@@ -104,7 +108,10 @@ def run_shell(code):
 
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run(page, workplace, request):
-    if page.name in ("command_line.rst", "switching.rst"):  # the quick start already draws them for a command
+    if page.name in (
+        "command_line.rst",
+        "switching.rst",
+    ):  # the quick start already draws them for a command
         request.getfixturevalue("without_pictures")
     namespace = {"__name__": "__main__"}
     for language, code in code_blocks(page):
@@ -124,6 +131,13 @@ def test_contributing_names_real_files():
     text = (ROOT / "doc" / "contributing.rst").read_text(encoding="utf-8")
     files = re.findall(r"``(\w[\w/]+\.py)``", text)
     assert files and all((ROOT / f).is_file() or (ROOT / "roiselect" / f).is_file() for f in files)
+
+
+def test_each_study_has_one_table_in_the_manual():
+    code = "".join(path.read_text("utf-8") for path in ROOT.glob("examples/studies/*.py"))
+    shown = re.findall(r":file: figures/(\w+)", (ROOT / "doc" / "figures.rst").read_text("utf-8"))
+    written = [path.stem for path in ROOT.glob("doc/figures/*.csv")]
+    assert sorted(re.findall(r"@figure\ndef (\w+)", code)) == sorted(shown) == sorted(written)
 
 
 def test_every_public_name_is_in_the_api_page():

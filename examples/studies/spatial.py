@@ -129,10 +129,10 @@ def grey_matter():
     return resample_to_img(load_mni152_gm_template(2), mask).get_fdata()[mask.get_fdata() > 0]
 
 
-def noisy_grey_matter(rng, others):
-    """The MNI grey-matter map under the residuals of `others`, which vary as much as it does."""
+def noisy_grey_matter(rng, others, ratio=1):
+    """The MNI grey-matter map under the residuals of `others`; it varies `ratio` times as much."""
     noise = flipped_null(others - others.mean(axis=0), rng)
-    return grey_matter() / grey_matter().std() + noise / noise.std()
+    return ratio * grey_matter() / grey_matter().std() + noise / noise.std()
 
 
 def _warps(rng, order):
@@ -140,14 +140,17 @@ def _warps(rng, order):
     inside, (group, others) = mask.get_fdata() > 0, np.split(rng.permutation(maps), 2)
     places = [draw_places(rng, inside) for _ in group]
     warped = warp(group, inside, places, order)
-    guides = warp(noisy_grey_matter(rng, others), inside, places, order)
+    noisy, clear = (warp(noisy_grey_matter(rng, others, k), inside, places, order) for k in (1, 3))
+    centred = places - np.mean(places, axis=0) + np.argwhere(inside).T
     model = SpatialUncertaintyTemplate(mask=mask).fit(warped)
     # The control: fields that belong to other subjects smooth the mean just as much.
     found = [np.argwhere(inside).T + field.T / VOXEL_SIZE for field in model.displacements_]
     templates = {
         "None": model.unaligned_template_,
         "From the map itself": model.template_,
-        "From align_on": model.fit(warped, align_on=guides).template_,
+        "From align_on, as strong as its noise": model.fit(warped, align_on=noisy).template_,
+        "From align_on, three times as strong": model.fit(warped, align_on=clear).template_,
+        "True, less what the group shares": template_given(warped, mask, centred),
         "True": template_given(warped, mask, places),
         "Of the wrong subjects": template_given(warped, mask, found[1:] + found[:1]),
     }

@@ -20,7 +20,7 @@ from roiselect.inputs._memory import available_memory, check_memory
 from roiselect.inputs._missing import find_constant_voxels, mark_missing
 from roiselect.inputs._screening import fingerprint, report_duplicates, report_units, typical_size
 
-MOST_BYTES = 2**31  # of maps as doubles; a fit in memory needs about three times as much
+MOST_BYTES = 2**30  # of maps as doubles; a fit in memory needs about three times as much
 _N_SCOUTS = 64  # a voxel that half the subjects have escapes as many with a chance of 1e-19
 
 

@@ -86,7 +86,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         if self._is_joint:
             raise ValueError("A numeric c does not apply to a joint test of several effects.")
         if np.isnan(self.variance_prior_[0]):
-            raise ValueError("This study was too large for memory, and a numeric c needs it there.")
+            raise ValueError("This large study was streamed. Fit it with a numeric c, in memory.")
         penalties = check_array(np.atleast_1d(cs), ensure_2d=False, ensure_non_negative=True)
         path = penalised_probabilities(
             self._estimates_, self.prior_probability_.to_numpy(), penalties
