@@ -3,6 +3,7 @@ import shutil
 import tempfile
 from types import SimpleNamespace
 
+import joblib
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -80,3 +81,30 @@ def test_a_small_disk_and_a_short_file_are_named_at_the_start(files, monkeypatch
     files[50][0] = short
     with pytest.raises(ValueError, match="sub-50_effect.nii.*cannot hold"):
         MixedEffectsGroupModel().fit(files)
+
+
+def test_a_dask_cluster_streams_like_one_process(files, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
+    selector = BayesianRegionSelector(nib.Nifti1Image(ATLAS, AFFINE), spatial_uncertainty=False)
+    alone = selector.fit(files).regions_
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
+        pd.testing.assert_frame_equal(selector.set_params(n_jobs=-1).fit(files).regions_, alone)
+
+
+def test_a_second_run_reads_only_around_the_file_that_failed(files, monkeypatch, tmp_path):
+    monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
+    mask, whole = nib.Nifti1Image(np.ones_like(ATLAS), AFFINE), files[-1][1].read_bytes()
+    selector = BayesianRegionSelector(nib.Nifti1Image(ATLAS, AFFINE), mask=mask)
+    selector.set_params(spatial_uncertainty=False, memory=tmp_path / "memory")
+    files[-1][1].write_bytes(whole[:-8] + bytes(8))  # The checksum no longer fits.
+    with pytest.raises(ValueError, match="sub-69_variance"):
+        selector.fit(files)
+    files[-1][1].write_bytes(whole)
+    read, extract = [], _streaming.extract
+    monkeypatch.setattr(_streaming, "extract", lambda *a: read.extend(a[0]) or extract(*a))
+    selector.fit(files)
+    assert 0 < len(read) < len(files) / 2

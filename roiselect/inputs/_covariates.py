@@ -1,5 +1,6 @@
 """Read ``y``, ``groups`` and ``design_matrix`` as tables with one row per map, in their order."""
 
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -97,7 +98,9 @@ def levels_of(column: pd.Series) -> list | None:
 
 def _as_factor(column: pd.Series, source: str, levels: list | None) -> pd.Series:
     def plain(value: object) -> object:
-        return " ".join(value.casefold().split()) if isinstance(value, str) else value
+        if not isinstance(value, str):
+            return value
+        return " ".join(unicodedata.normalize("NFKC", value).casefold().split()).rstrip(".")
 
     if levels is None:
         given = pd.Categorical(column).remove_unused_categories().categories.tolist()

@@ -16,6 +16,7 @@ _SESSION = re.compile(
     r"|(?:pre|post|baseline|followup|retest)(?![a-z]))",
     re.I,
 )
+_EXTENSION = re.compile(r"(\.(dscalar|dtseries|pscalar|func|shape))?\.\w+(\.gz|\.bz2)?$")
 # Files that a program has numbered; the number need not be anyone's name.
 _COUNTER = re.compile(
     r"(con|cope|varcope|contrast|beta|spmt|[tz]stat|effects?|var|variances?|map|img|image|vol|[a-z])?"
@@ -79,7 +80,7 @@ class Names(NamedTuple):
 
 def path_tails(paths: list[str]) -> list[str]:
     """Take the extension and the folders that all share off each path."""
-    stems = [re.sub(r"\.\w+(\.gz|\.bz2)?$", "", os.path.abspath(path)) for path in paths]
+    stems = [_EXTENSION.sub("", os.path.abspath(path)) for path in paths]
     shared = os.path.commonpath([os.path.dirname(stem) for stem in stems])
     if len(stems) == 1:
         shared = os.path.dirname(shared)

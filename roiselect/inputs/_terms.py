@@ -27,6 +27,8 @@ def build_terms(
     """`training` holds the variables of an earlier fit, to code these rows as its own were."""
     if formula is not None and table.index.name == "person":
         table = table.assign(**dict.fromkeys(_unlisted_names(formula, table), table.index))
+    if isinstance(formula, str):
+        table = table.rename(columns=_spell_like(formula, table))
     used = list(table) if formula is None else _variables_of(formula, table, source)
     if training is not None:
         if set(used) != set(training):
@@ -85,6 +87,16 @@ def _refuse_free_text(column: pd.Series, source: str) -> None:
             f"as {column.iloc[0]!r}, in {len(column)} rows. Drop it, or name the columns to use "
             "with a formula, such as formula='group + age'."
         )
+
+
+def _spell_like(formula: str, table: pd.DataFrame) -> dict[str, str]:
+    """Give headings the letter case of the formula's names, where that leaves no doubt."""
+    spellings = {}
+    for name in set(re.findall(r"\b\w+\b(?!\()", formula)) - set(table):
+        alike = [column for column in table if column.casefold() == name.casefold()]
+        if len(alike) == 1 and not re.search(rf"\b{alike[0]}\b", formula):
+            spellings[alike[0]] = name
+    return spellings
 
 
 def _unlisted_names(formula: str, table: pd.DataFrame) -> list[str]:

@@ -97,17 +97,21 @@ def _redundancy(scores: np.ndarray, voxels: np.ndarray, numbers: np.ndarray) -> 
     That is the sum over lags of the residuals' correlation times the slopes', axis by axis. Only
     residuals on slopes count: the magnitude of noise is less smooth where there is no signal.
     """
-    steepness = scores[:, 1] ** 2 + scores[:, 2] ** 2 + scores[:, 3] ** 2
-    floor = np.float32(0.5) * steepness.mean()
-    total = 0.0
-    residuals, slopes = np.zeros((2, 3, N_LAGS + 1), dtype=np.float32)
+    # Expressions of whole arrays would take a second longer to compile.
+    summed = 0.0
+    for v in range(len(scores)):
+        summed += scores[v, 1] ** 2 + scores[v, 2] ** 2 + scores[v, 3] ** 2
+    floor, total = np.float32(0.5 * summed / len(scores)), 0.0
+    residuals = np.zeros((3, N_LAGS + 1), dtype=np.float32)
+    slopes = np.zeros((3, N_LAGS + 1), dtype=np.float32)
     for v in range(len(voxels)):
-        weight = steepness[v] - floor
+        steepness = scores[v, 1] ** 2 + scores[v, 2] ** 2 + scores[v, 3] ** 2
+        weight = steepness - floor
         if weight <= 0:
             continue
         total += weight
         i, j, k = voxels[v, 0], voxels[v, 1], voxels[v, 2]
-        residual, share = weight * scores[v, 0], weight / steepness[v]
+        residual, share = weight * scores[v, 0], weight / steepness
         x, y, z = share * scores[v, 1], share * scores[v, 2], share * scores[v, 3]
         for lag in range(N_LAGS + 1):
             others = numbers[i + lag, j, k], numbers[i, j + lag, k], numbers[i, j, k + lag]

@@ -124,6 +124,9 @@ def check_tested(fit: VoxelFit) -> None:
         f"{np.count_nonzero(where)} {cause}" for cause, where in causes.items() if where.any()
     )
     if not fit.tested.any():
-        raise ValueError(f"No voxel can be tested: of {len(fit.tested)} voxels, {counts}.")
+        raise ValueError(
+            f"No voxel can be tested: of {len(fit.tested)} voxels, {counts}. A group needs two "
+            "subjects: check how the groups are spelt."
+        )
     if counts:
         warn(f"Of {len(fit.tested)} voxels, {counts}. They are not tested: z is 0 and p is 1.")

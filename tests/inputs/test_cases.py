@@ -124,6 +124,14 @@ def test_terms_agree_with_statsmodels(formula, contrast, columns):
     assert_allclose(model.predict(MAPS[:3], design_matrix=table[:3])[:, 0], peer.fittedvalues[:3])
 
 
+def test_headings_and_levels_may_be_spelt_loosely():
+    settings = {"formula": "group + age", "contrast": "group"}
+    table = TABLE.assign(group=["Control.", "ｍｃｉ", *TABLE.group[2:]]).rename(columns=str.upper)
+    with pytest.warns(UserWarning, match="spells a group in several ways"):
+        loose = fit(MAPS[:12], settings=settings, design_matrix=table)
+    assert_allclose(loose.stat_, fit(MAPS[:12], settings=settings, design_matrix=TABLE).stat_)
+
+
 def test_factors_need_no_formula():
     table = TABLE[["age"]].assign(site=pd.Categorical(TABLE.site))
     model = fit(MAPS[:12], design_matrix=table, settings={"contrast": "age"})

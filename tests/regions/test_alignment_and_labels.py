@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from roiselect import BayesianRegionSelector, SpatialUncertaintyTemplate, compare_atlases
+from roiselect.simulation import make_disc
 
 MASK = nib.Nifti1Image(np.ones((24, 24, 1), dtype=np.uint8), np.diag([3.0, 3, 3, 1]))
 POINTS = 3.0 * np.argwhere(np.ones((24, 24)))
@@ -37,6 +38,18 @@ def test_several_kinds_of_map_are_matched_jointly(guided):
         model.transform(effects)
     with pytest.raises(ValueError, match="holds the tested maps"):
         model.fit(effects, align_on=2 * effects)
+
+
+def test_displacement_errors_are_of_the_true_size():
+    study = make_disc(random_state=0)
+    model = SpatialUncertaintyTemplate(mask=study.mask).fit(
+        study.effects, variances=study.variances
+    )
+    squares = (model.displacements_ - study.displacements)[..., :2] ** 2
+    on_disc, errors = study.template > 0.1, model.displacement_errors_
+    assert errors[:, on_disc].mean() < 0.8 * errors[:, ~on_disc].mean()
+    for where in on_disc, ~on_disc:
+        assert errors[:, where].mean() == pytest.approx(squares[:, where].mean() ** 0.5, rel=0.4)
 
 
 def test_the_selector_matches_its_guides_by_name(guided):

@@ -165,5 +165,6 @@ def _highest_outside(
                 height = 0.0
                 for k in range(values.shape[1]):
                     height += values[other, k] * directions[cell, k]
-                highest[cell] = max(highest[cell], height)
+                if height > highest[cell]:
+                    highest[cell] = height
     return highest
