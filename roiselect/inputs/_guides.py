@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from roiselect._types import Guides, Maps
 from roiselect.inputs._covariates import index_by_subject
-from roiselect.inputs._images import is_image
+from roiselect.inputs._images import is_image, is_path, open_map, open_maps
 from roiselect.inputs._matching import order_variances
 from roiselect.inputs._study import Study, read_new_study
 
@@ -33,19 +35,43 @@ def _split_kinds(align_on: Guides, n_subjects: int) -> list[Maps]:
         return columns or [align_on]
     if isinstance(align_on, np.ndarray) and align_on.ndim == 3:
         return list(align_on.swapaxes(0, 1) if len(align_on) == n_subjects else align_on)
+    if isinstance(align_on, np.ndarray) and align_on.dtype.kind in "OU":
+        align_on = align_on.tolist()
     if not isinstance(align_on, Sequence) or is_image(align_on) or not len(align_on):
-        return [align_on]
-    first = align_on[0]
-    if len(align_on) != n_subjects:
-        are_stacks = np.ndim(first) == 2 if isinstance(first, np.ndarray) else not is_image(first)
-        return list(align_on) if are_stacks else [align_on]  # type: ignore[arg-type]
-    if isinstance(first, list) and not np.isscalar(first[0]) or _is_list_of_images(first):
-        return [list(kind) for kind in zip(*align_on, strict=True)]
-    return [align_on]
+        return [cast(Maps, align_on)]
+    items = cast(list[Sequence], list(align_on))
+    n_inner = _count_maps(items[0])
+    if n_inner is None or (len(items) == n_subjects and _is_effect_and_variance(items[0])):
+        return [items]
+    if len(items) != n_subjects or is_image(items[0]):
+        return list(items)
+    if n_inner == n_subjects > 1:
+        raise ValueError(
+            f"align_on holds {n_inner} by {n_inner} maps, and either axis may be the subjects. "
+            "Give a dict, with a list for each kind of map."
+        )
+    return [list(kind) for kind in zip(*items, strict=True)]
 
 
-def _is_list_of_images(item: object) -> bool:
-    return isinstance(item, list) and is_image(item[0])
+def _count_maps(item: object) -> int | None:
+    """Count the maps of a collection or a 4-D image; None for one bare map."""
+    if is_image(item):
+        count = len(open_maps(item, "align_on"))
+        return count if count > 1 else None
+    if isinstance(item, list | tuple | np.ndarray | pd.Series | pd.DataFrame) and len(item):
+        first = np.asarray(item, dtype=object)[0] if hasattr(item, "iloc") else item[0]
+        return len(item) if is_image(first) or np.ndim(first) else None
+    return None
+
+
+def _is_effect_and_variance(item: object) -> bool:
+    """Tell a pair as X may hold from two kinds of map."""
+    if not isinstance(item, list | tuple) or len(item) != 2:
+        return False
+    if is_path(item[1]):
+        return "var" in Path(item[1]).name.lower()
+    values = open_map(item[1], "align_on").read() if is_image(item[1]) else np.asarray(item[1])
+    return isinstance(item, tuple) and not (values < 0).any()
 
 
 def _read_stack(maps: Maps, study: Study) -> np.ndarray:
@@ -58,14 +84,22 @@ def _read_stack(maps: Maps, study: Study) -> np.ndarray:
         values = other.effects[order_variances(study.names, other.names, "align_on")]
     except ValueError as error:
         raise ValueError(f"Cannot use align_on: {error}") from error
-    if len(values) > 2:
-        ours, theirs = (
-            np.nan_to_num(x) - np.nan_to_num(x).mean(axis=0) for x in (study.effects, values)
+    if len(values) > 2 and _are_the_same(np.nan_to_num(study.effects), np.nan_to_num(values)):
+        raise ValueError(
+            "align_on holds the tested maps, or their t maps. Aligning those by their signs "
+            "lines up their noise: give independent maps, or leave align_on out."
         )
-        norms = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
-        if np.mean(np.abs(np.vecdot(ours, theirs)) > _SAME_MAP * norms) > 0.5:
-            raise ValueError(
-                "align_on holds the tested maps, or their t maps. Aligning those by their signs "
-                "lines up their noise: give independent maps, or leave align_on out."
-            )
     return values
+
+
+def _are_the_same(tested: np.ndarray, guides: np.ndarray) -> bool:
+    ours, theirs = tested - tested.mean(axis=0), guides - guides.mean(axis=0)
+    norms = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
+    are_alike = np.abs(np.vecdot(ours, theirs)) > _SAME_MAP * norms
+    # A t map need not be proportional to its effect, but has every one of its signs.
+    agreements = np.sign(tested) * np.sign(guides)
+    has_both_signs = np.minimum(np.mean(tested > 0, axis=1), np.mean(tested < 0, axis=1)) > 0.02
+    are_alike |= has_both_signs & (
+        np.abs(agreements.sum(axis=1)) > 0.999 * np.abs(agreements).sum(axis=1)
+    )
+    return bool(are_alike.mean() > 0.5)

@@ -55,6 +55,8 @@ def training_landings(model: SpatialUncertaintyTemplate | None) -> np.ndarray | 
 
 def new_landings(model: SpatialUncertaintyTemplate | None, study: Study) -> np.ndarray | None:
     """The template voxel of each value of subjects that the model may not have seen."""
+    if model is None and study.guides is not None:
+        raise ValueError("align_on needs displacements, and this fit has none.")
     return None if model is None else model._find_landings(study)
 
 

@@ -297,6 +297,7 @@ class BaseRegionSelector(SelectorMixin, DesignEstimator):
         table = tabulate_evidence(summary.evidence, prior, c, self.alpha)
         self._rule_, self.c_ = "thesis", float(c)
         self.min_effect_ = self.share_involved_ = np.nan
+        self.connectivity_ = None
         self._keep_table(table, summary.names)
 
     def _keep_table(self, table: pd.DataFrame, names: pd.Series) -> None:

@@ -22,6 +22,7 @@ def migrate_selector(state: dict[str, Any]) -> dict[str, Any]:
     return state | {
         "min_effect_": np.nan,
         "share_involved_": np.nan,
+        "connectivity_": None,
         "_rule_": "thesis",
         "_draws_": draws,
         "_coding_": model["coding"],

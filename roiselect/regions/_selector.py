@@ -145,7 +145,7 @@ class BayesianRegionSelector(BaseRegionSelector):
         a person's combined map.
     connectivity_ : Bunch or None
         Under ``c="auto"``, the DataFrames ``covariance`` and ``partial_correlation`` of the
-        regions' effects between subjects. None for more than 2,000 regions.
+        regions' effects between subjects. None otherwise, and for more than 2,000 regions.
     label_posterior_, label_posterior_img_ : ndarray of shape (n_regions, n_voxels), image
         With `soft_labels`, the probability of each region in each voxel, given the group's map.
     spatial_model_ : SpatialUncertaintyTemplate or None

@@ -387,6 +387,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
         """
         study = self._read_guided(X, variances, align_on)
         if not self.displacement_std_:
+            self._check_guides(study)
             return study.effects
         layout, places = self._place(study)
         subjects = zip(layout.to_grid(study.effects), places, strict=True)
@@ -464,15 +465,18 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
             )
         return float(np.average(densities, weights=sample_weight))
 
-    def _place(self, study: Study) -> tuple[Layout | Chart, np.ndarray]:
-        layout = self._layout()
-        effects, variances = _on_grid(study, layout)
-        variances = variances if self.has_variances_ else None
+    def _check_guides(self, study: Study) -> None:
         if (n_kinds := 0 if study.guides is None else study.guides.shape[1]) != self._n_guides_:
             raise ValueError(
                 f"The fit had {self._n_guides_} kind(s) of map in align_on, and these subjects "
                 f"have {n_kinds}. Give the same kinds."
             )
+
+    def _place(self, study: Study) -> tuple[Layout | Chart, np.ndarray]:
+        self._check_guides(study)
+        layout = self._layout()
+        effects, variances = _on_grid(study, layout)
+        variances = variances if self.has_variances_ else None
         if study.guides is not None:
             effects, variances = layout.to_grid(study.guides), None
         with workers(self.n_jobs) as run:
@@ -505,6 +509,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEs
 
     def _find_landings(self, study: Study | None) -> np.ndarray | None:
         """The column on which each value of `study`, or of the fit, lands; None if none moves."""
+        if study is not None:
+            self._check_guides(study)
         if not self.displacement_std_:
             return None
         if study is None and "displacements_" not in vars(self):

@@ -40,6 +40,19 @@ def test_several_kinds_of_map_are_matched_jointly(guided):
         model.fit(effects, align_on=2 * effects)
 
 
+def test_two_kinds_may_come_in_any_container(guided):
+    effects, guides, _ = guided
+    stacks = [nib.Nifti1Image(kind.T.reshape(24, 24, 1, -1), MASK.affine) for kind in guides]
+    model = SpatialUncertaintyTemplate(mask=MASK)
+    expected = model.fit(effects, align_on=guides).template_
+    for form in stacks, list(zip(*guides, strict=True)), np.stack(guides, axis=1):
+        assert_array_equal(model.fit(effects, align_on=form).template_, expected)
+    with pytest.raises(ValueError, match="either axis"):
+        model.transform(effects[:2], align_on=[kind[:2] for kind in guides])
+    with pytest.raises(ValueError, match="their t maps"):
+        model.fit(effects, align_on=effects * np.exp(guides[0]))
+
+
 def test_displacement_errors_are_of_the_true_size():
     study = make_disc(random_state=0)
     model = SpatialUncertaintyTemplate(mask=study.mask).fit(
