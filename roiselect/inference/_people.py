@@ -14,7 +14,7 @@ from roiselect.inference._linear import independent_columns
 Reduction: TypeAlias = Literal["within", "mean", "part"]
 
 _LEAST_INFORMATION = 0.5  # the share of it that plain means must keep, or they are not used
-_NOTHING = 1e-8
+_NOTHING = 1e-8  # rounding, in columns that are scaled to 1
 
 
 def choose_reduction(regressors: np.ndarray, n_tested: int, people: np.ndarray) -> Reduction:

@@ -46,7 +46,7 @@ _READ_ERRORS = (
     ExpatError,
     cast(type[Exception], IsalError),  # its stub does not say so
 )
-_MOST_VOLUMES = 200_000
+_MOST_VOLUMES = 200_000  # several times the largest biobank
 _MOST_INFLATION = 1032  # the limit of the deflate format
 
 

@@ -12,7 +12,7 @@ from roiselect.inputs._naming import list_some
 _MIN_VALUES = 10
 # Subjects of one study differ in scale by a factor of a few; a change of units, by 100 or more.
 _MAX_SCALE_RATIO = 20
-_SCALE_SAMPLE = 5000
+_SCALE_SAMPLE = 5000  # values; their median is then right to a few per cent
 # An array this wide holds voxels rather than regional means.
 _MIN_MAP_WIDTH = 1000
 

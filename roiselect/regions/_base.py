@@ -11,8 +11,9 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from roiselect._base import DesignEstimator, outline_study
+from roiselect._base import MapEstimator
 from roiselect._caching import cache_key, remember
+from roiselect._mixins import DesignMixin, StudyMixin, outline_study
 from roiselect._parameters import warn
 from roiselect._types import (
     AtlasLike,
@@ -49,7 +50,7 @@ class FitData(NamedTuple):
     align_on: Guides | None
 
 
-class BaseRegionSelector(SelectorMixin, DesignEstimator):
+class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
     """All of a region selector but its parameters and the order of its steps."""
 
     atlas: AtlasLike | None

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-_N_PARTITIONS = 8
+_N_PARTITIONS = 8  # their mean then adds only an eighth to the variance of the gain
 _N_ROUNDS = 25  # of growing the regions that are too small, and shrinking the others
 _N_CANDIDATES = 12  # the nearest centres, among which a voxel finds its region
 

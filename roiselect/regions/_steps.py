@@ -10,8 +10,8 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
-from roiselect._base import StudyOutline
 from roiselect._caching import cache_key, remember
+from roiselect._mixins import StudyOutline
 from roiselect._parallel import parallel_map
 from roiselect._parameters import warn
 from roiselect._storage import DiskMaps, Rows, row_slices

@@ -8,7 +8,7 @@ from sklearn.utils import Bunch, check_random_state
 from roiselect.simulation._random_fields import draw_warped
 from roiselect.simulation._study import bundle, check_settings
 
-VOXEL_SIZE = 3.0
+VOXEL_SIZE = 3.0  # mm; this and the next two are the thesis's
 HEIGHT = 5.0
 RADIUS = 3.5  # voxels
 

@@ -5,7 +5,7 @@ import numpy as np
 from roiselect.spatial._grid import Grid
 from roiselect.spatial._separable import apply_separable, gaussian_matrix
 
-CONTROL_SPACING = 1.5  # in kernel widths
+CONTROL_SPACING = 1.5  # in kernel widths; closer points cost more, and match no better
 
 
 class FieldBasis:

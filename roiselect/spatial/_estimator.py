@@ -9,8 +9,9 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
-from roiselect._base import GroupEstimator, outline_study, records_warnings
+from roiselect._base import MapEstimator, records_warnings
 from roiselect._caching import cache_key, remember
+from roiselect._mixins import StudyMixin, outline_study
 from roiselect._parallel import Runner, workers
 from roiselect._parameters import check_choice, check_number, warn
 from roiselect._types import (
@@ -40,7 +41,7 @@ from roiselect.spatial._template import estimate_template
 from roiselect.spatial._warps import align, warp_template
 
 METHODS = ("map", "mcmc", "saem")
-MIN_SUBJECTS_TO_MATCH = 3
+MIN_SUBJECTS_TO_MATCH = 3  # the others' noise is measured between two of them at least
 
 
 class _OnDemand:
@@ -55,7 +56,7 @@ class _OnDemand:
         return self.compute(model)
 
 
-class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, GroupEstimator):
+class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMixin, MapEstimator):
     """The mean effect map of a group, allowing for each subject's misregistration.
 
     Each map is the template, moved by a smooth random displacement field, plus noise. The fields

@@ -13,8 +13,8 @@ from roiselect.spatial._records import Recipe
 from roiselect.spatial._separable import blur
 
 MEAN_MAGNITUDE = float(np.sqrt(2 / np.pi))  # of a standard normal variable
-MEDIAN_SQUARE = 0.455
-SLOW_NOISE_WIDTH = 10.0  # mm
+MEDIAN_SQUARE = 0.455  # of a standard normal variable
+SLOW_NOISE_WIDTH = 10.0  # mm; a narrower filter takes the activations away too
 SAMPLE_SIZE = 100_000  # values that suffice to estimate one number
 
 

@@ -8,7 +8,7 @@ from roiselect.spatial._grid import Grid
 from roiselect.spatial._interpolation import compiled, displace, locate, read
 
 CELL_SIZE = 0.75  # in kernel widths, and at most three voxels
-N_LAGS = 4
+N_LAGS = 4  # voxels; the slopes' correlation has died out by then
 
 # The rows of a linearisation: the force, the same for pure noise, and xx, yy, zz, xy, xz, yz.
 FORCE, PROBE, CURVATURE = slice(0, 3), slice(3, 6), slice(6, 12)

@@ -13,8 +13,8 @@ from roiselect.spatial._features import Features
 from roiselect.spatial._interpolation import compiled, locate, spread
 from roiselect.spatial._separable import apply_separable, blur, gaussian_matrix
 
-N_BANDS = 4
-THRESHOLD = 2.0  # a band is dropped where its power is below this many times its noise
+N_BANDS = 4  # of an octave each: from one voxel up to a lobe
+THRESHOLD = 2.0  # power over noise below which a band is dropped; 1 and 4 match worse
 WINDOW = 1.5  # over which power is measured, in voxels of the band
 
 

@@ -16,13 +16,13 @@ from roiselect.spatial._reference import add_subject, halve, make_references
 
 Reference = tuple[np.ndarray, np.ndarray]  # a template, and the factor on the precisions
 
-N_FOLDS = 8
+N_FOLDS = 8  # leaving out single subjects costs more, and matches no better
 MAX_VOXELS = 120_000  # larger grids are matched on blocks, if those are small beside the kernels
 STEP = 0.8  # share of the Gauss-Newton step that is taken at most
 # The first rounds on the coarsest level, then on each finer one: σ_S in kernel widths, and the
 # largest redundancy that is put down to noise.
 WARM_UP = [(0.35, 3.0), (0.55, 3.0), (0.7, 3.0), (0.7, 3.0), (0.7, 3.0), (0.5, 3.0)]
-SETTLING = [(0.5, 8.0), (0.5, np.inf)]
+SETTLING = [(0.5, 8.0), (0.5, np.inf)]  # the limit is lifted by steps, as the maps line up
 NEGLIGIBLE = 0.15  # σ_S, in voxels, that counts as 0
 
 

@@ -8,7 +8,7 @@ from roiselect.spatial._matching import place_subjects
 from roiselect.spatial._records import FieldModel
 from roiselect.spatial._warps import warp_template
 
-SLAB, GUARD = 7.0, 4.0  # mm
+SLAB, GUARD = 7.0, 4.0  # mm; the guard keeps a slab's smooth noise out of its own field
 N_PASSES = 4
 PRIOR_VOXELS = 50  # how many of a subject's voxels the training subjects' variance is worth
 

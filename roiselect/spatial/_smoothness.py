@@ -19,7 +19,7 @@ from roiselect.spatial._registration import (
 )
 
 LADDER = (3.0, 4.0, 5.25, 7.0, 9.0, 12.0, 16.0, 21.0, 28.0, 38.0, 50.0)  # mm
-FIRST_GUESS = 12.0
+FIRST_GUESS = 12.0  # mm: the thesis's four voxels
 STD_RATIOS = 2.0 ** np.arange(-4.5, 1, 0.75)
 
 

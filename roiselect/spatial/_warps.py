@@ -10,7 +10,7 @@ from roiselect.spatial._grid import Grid
 from roiselect.spatial._interpolation import compiled, displace, interpolate, locate, read, splat
 from roiselect.spatial._separable import blur
 
-MIN_JACOBIAN = 0.1
+MIN_JACOBIAN = 0.1  # a margin above 0, where a field folds
 REACH = 18.0  # mm over which a change of volume is made up for
 
 

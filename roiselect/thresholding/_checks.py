@@ -6,7 +6,7 @@ from roiselect._parameters import warn
 from roiselect.thresholding._magnitudes import Magnitudes
 from roiselect.thresholding._noise import Noise
 
-MIN_VALUES = 20
+MIN_VALUES = 20  # fewer say nothing of the noise's tail
 # Below this many values, the oddities warned of arise by chance.
 _MIN_VALUES_TO_WARN = 200
 

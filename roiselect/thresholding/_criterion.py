@@ -4,7 +4,7 @@ import numpy as np
 
 from roiselect.thresholding._noise import Noise, gaussian_scores
 
-_N_BLOCKS = 256
+_N_BLOCKS = 256  # enough to find the exact criterion's valleys
 _PIECE = 2**14  # values whose temporaries stay in the processor's cache
 
 

@@ -13,9 +13,9 @@ from scipy import sparse, special, stats
 
 from roiselect.thresholding._noise import Noise, gaussian_scores
 
-_MAX_OFFSET = 40
+_MAX_OFFSET = 40  # voxels; no usual blur reaches further
 _MAX_TRIPLES = 5000
-_N_ORDERS = 8
+_N_ORDERS = 8  # higher ones are counted as the last
 # The exponential score at which the centred partial sums vary most.
 _DECISIVE_SCORE = 1.75
 # The second ring of a regular triangular mesh lies at sqrt(3) and 2 edge lengths.

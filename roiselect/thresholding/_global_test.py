@@ -8,7 +8,7 @@ from scipy import special
 from roiselect.thresholding._criterion import centre_sums, harmonic_numbers
 from roiselect.thresholding._noise import Noise, gaussian_scores
 
-_N_DRAWS = 3999
+_N_DRAWS = 3999  # a p-value of 0.05 is then right to 0.003
 SMALLEST_P = 1 / (_N_DRAWS + 1)
 # The statistic's null distribution barely changes once a map is this large.
 _LARGEST_SIMULATED = 200

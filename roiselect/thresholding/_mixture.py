@@ -10,10 +10,10 @@ from scipy import special
 _BIN_WIDTH = 0.02
 # Values beyond this are signal whatever the fit, and a few of them would flatten a Gamma.
 _CERTAIN = 30.0
-_START_OF_SIGNAL = 2.5
+_START_OF_SIGNAL = 2.5  # in units of the noise, which is rare beyond it
 # Without floors, a component can shrink onto a few equal values, where the likelihood has no bound.
 _NARROWEST_NOISE = 0.1
-_NARROWEST_SIGNAL = 0.5
+_NARROWEST_SIGNAL = 0.5  # in those units; a Gamma must not collapse onto tied values
 # Signal is an effect plus noise, so its density must vanish at 0.
 _SMALLEST_SHAPE = 2.0
 _QUARTILE = special.ndtri(0.75)

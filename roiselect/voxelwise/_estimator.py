@@ -8,7 +8,8 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 
 from roiselect import geometry, inputs
-from roiselect._base import DesignEstimator, records_warnings
+from roiselect._base import MapEstimator, records_warnings
+from roiselect._mixins import DesignMixin, StudyMixin
 from roiselect._parameters import warn
 from roiselect._types import (
     AtlasLike,
@@ -30,7 +31,9 @@ from roiselect.voxelwise._fit import Model, VoxelFit, fit_in_parallel
 from roiselect.voxelwise._student import tail_and_z
 
 
-class MixedEffectsGroupModel(OneToOneFeatureMixin, TransformerMixin, DesignEstimator):
+class MixedEffectsGroupModel(
+    OneToOneFeatureMixin, TransformerMixin, DesignMixin, StudyMixin, MapEstimator
+):
     """Test a group effect in each voxel, weighting subjects by their first-level variances.
 
     Parameters

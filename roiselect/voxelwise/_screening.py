@@ -7,7 +7,7 @@ the *nodes*, and interpolated at the best one.
 import numpy as np
 from numba import njit
 
-N_NODES = 8
+N_NODES = 8  # they only screen: the tail is then fitted exactly
 _FINEST_STEP = 0.4  # between the highest nodes, in the logarithm of the variance
 
 

@@ -14,10 +14,10 @@ from scipy import special
 _SHARES = np.linspace(0.02, 0.98, 17)
 _SPARSITY = 3.0  # the share has the prior Beta(1, this): a task engages a part of the brain
 _SMALLEST_SCALE = 1.0  # no data could tell smaller effects from none
-_SMALLEST_CENTRE = 2.0
+_SMALLEST_CENTRE = 2.0  # a mixture centred lower would pass noise for many weak effects
 _TAILS = (0.25, 0.8)  # standard deviations of the log scale: nearly normal, and heavy-tailed
 _OUTLIERS = 0.01  # the share that is spread over all scales, so that no effect is out of reach
-_N_BISECTIONS = 24
+_N_BISECTIONS = 24  # seven digits of the bracket
 _NOISE_BINS = np.array([0, 0.5, 0.75, 0.9, 0.97, 1])  # quantiles; finer in the long upper tail
 
 

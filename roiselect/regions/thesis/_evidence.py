@@ -15,8 +15,8 @@ from roiselect.regions.thesis._likelihood import (
 from roiselect.regions.thesis._observations import Observations
 from roiselect.regions.thesis._peaks import ChebyshevGrid
 
-_NEGLIGIBLE = 13.0  # nats below the peak
-_FIRST_NODES, _MOST_NODES = 17, 513
+_NEGLIGIBLE = 13.0  # nats below the peak: two millionths of it
+_FIRST_NODES, _MOST_NODES = 17, 513  # 2^k + 1, so that a finer grid keeps the old nodes
 _MOST_ZOOMS = 20
 
 Tabulate = Callable[[np.ndarray, np.ndarray], Surfaces]

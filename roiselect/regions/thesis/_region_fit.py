@@ -9,7 +9,7 @@ from roiselect.regions.thesis._evidence import Posterior, fit_hypotheses
 from roiselect.regions.thesis._likelihood import VariancePrior
 from roiselect.regions.thesis._observations import Observations
 
-_SCALED_SHAPE = 3.0
+_SCALED_SHAPE = 3.0  # the thesis's
 
 
 class RegionFit(NamedTuple):

@@ -21,10 +21,10 @@ from roiselect.spatial._sampling._saem import anneal, estimate_parameters
 from roiselect.spatial._sampling._start import Pilot, Setup
 
 PARAMETERS = ["displacement_std", "between_subject_std"]
-MOST_VALUES, MOST_WEIGHTS = 2_500_000, 2000
+MOST_VALUES, MOST_WEIGHTS = 2_500_000, 2000  # beyond these, a run takes hours
 MOST_RANDOM_WALK_WORK = 300_000_000  # values times control points, in one sweep
 FEWEST_DRAWS, MOST_DRAWS, WORK = 100, 250, 1e8  # "auto" spends about WORK values times draws
-LARGEST_R_HAT, SMALLEST_SIZE = 1.05, 50
+LARGEST_R_HAT, SMALLEST_SIZE = 1.05, 50  # beyond these, an interval is not to be trusted
 SMOOTH_NOISE = 0.2  # correlation between the residuals of neighbouring voxels
 
 

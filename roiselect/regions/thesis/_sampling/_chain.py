@@ -17,7 +17,7 @@ from roiselect.regions.thesis._likelihood import (
 from roiselect.regions.thesis._sampling._walk import walk
 from roiselect.spatial._sampling import Geometry
 
-ACCEPTANCE = 0.3
+ACCEPTANCE = 0.3  # near the best rate of a random walk in a few dimensions
 
 
 class Model(NamedTuple):
