@@ -316,18 +316,30 @@ def regions_posterior():
 def _left_out(rng, name):
     (maps, mask), (atlas, _, _) = load_study(name, 4), describe(name, 4)
     fitted, rest = np.split(rng.permutation(maps), [min(12, len(maps) // 2)])
-    effect = select(rng, fitted, mask, atlas, spatial_uncertainty=False).regions_["effect"]
-    plain, target = (plain_means(part, atlas).mean() for part in (fitted, rest))
-    return {"ours": ((effect - target) ** 2).mean(), "plain": ((plain - target) ** 2).mean()}
+    selector = select(rng, fitted, mask, atlas, spatial_uncertainty=False)
+    table, left_out = selector.regions_, plain_means(rest, atlas)
+    negligible = left_out[table.query("verdict == 'negligible'").index]
+    return {
+        "ours": ((table["effect"] - left_out.mean()) ** 2).mean(),
+        "plain": ((plain_means(fitted, atlas).mean() - left_out.mean()) ** 2).mean(),
+        "negligible": negligible.shape[1],
+        # Less its own squared error, a left-out mean's square is unbiased.
+        "squares": np.sum(negligible.mean() ** 2 - negligible.sem() ** 2) / selector.min_effect_**2,
+    }
 
 
 @figure
 def regions_shrinkage():
-    """The squared error of effect against left-out subjects, over that of the plain mean."""
-    errors = {name: repeat(_left_out, 40, name).mean() for name in THREE_STUDIES}
-    return tabulate(
-        {name: {"Ratio": e["ours"] / e["plain"]} for name, e in errors.items()}, "Study"
-    )
+    """The effects and negligible verdicts of a few subjects, against those left out."""
+    rows = {}
+    for name in THREE_STUDIES:
+        mean = repeat(_left_out, 40, name).mean()
+        rows[name] = {
+            "Error ratio": mean["ours"] / mean["plain"],
+            "Called negligible": mean["negligible"],
+            "Their size": np.sqrt(max(mean["squares"], 0) / mean["negligible"]),
+        }
+    return tabulate(rows, "Study")
 
 
 def _penalties(rng):

@@ -14,7 +14,6 @@ from scipy import special
 _SHARES = np.linspace(0.02, 0.98, 17)
 _SPARSITY = 3.0  # the share has the prior Beta(1, this): a task engages a part of the brain
 _SMALLEST_SCALE = 1.0  # no data could tell smaller effects from none
-_SMALLEST_CENTRE = 2.0  # a mixture centred lower would pass noise for many weak effects
 _TAILS = (0.25, 0.8)  # standard deviations of the log scale: nearly normal, and heavy-tailed
 _OUTLIERS = 0.01  # the share that is spread over all scales, so that no effect is out of reach
 _N_BISECTIONS = 24  # seven digits of the bracket
@@ -132,7 +131,7 @@ def _average_over_priors(
     log_densities: np.ndarray, scales: np.ndarray, n_independent: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the log odds of being involved, the grid's weights if so, and the share involved."""
-    distances = np.log(scales / scales[scales >= 0.99 * _SMALLEST_CENTRE, None])
+    distances = np.log(scales / scales[:, None])
     slabs = special.softmax([-((distances / tail) ** 2) / 2 for tail in _TAILS], axis=2)
     slabs = (1 - _OUTLIERS) * slabs.reshape(-1, len(scales)) + _OUTLIERS / len(scales)
     peaks = log_densities.max(axis=(0, 2))
