@@ -44,7 +44,7 @@ def _run_quietly(run, seed, arguments):
 def tabulate(rows, heading, digits=2):
     """Make a table of a dict of rows; a float keeps `digits` decimals, unless it is whole."""
     table = pd.DataFrame([dict(row) for row in rows.values()], list(rows), dtype=object)
-    shown = table.map(lambda x: f"{round(x, digits):g}" if isinstance(x, float) else x, "ignore")
+    shown = table.map(lambda x: x if isinstance(x, str) else f"{round(x, digits):g}", "ignore")
     return shown.rename_axis(heading)
 
 
