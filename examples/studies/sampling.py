@@ -120,7 +120,7 @@ def _interval(rng, n_subjects, std, smoothness):
         "Estimate": row["mean"],
         "R-hat below 1.05": row["r_hat"] < 1.05,
         "Voxels covered": within[signal].mean(),
-        "Fast template_std_ over sampled": np.median(
+        "Fast ``template_std_`` over sampled": np.median(
             fast.template_std_[signal] / model.template_std_[signal]
         ),
     }
@@ -178,7 +178,7 @@ def _errors(rng):
         (place, name): values[where].mean()
         for place, where in [("On the disc", on_disc), ("Elsewhere", ~on_disc)]
         for name, values in [
-            ("displacement_errors_", laplace),
+            ("Reported", laplace),
             ("Sampled", sampled),
             ("True", actual),
         ]

@@ -33,7 +33,7 @@ def _simulated(rng, make):
         "Squared error": np.mean(errors**2),
         "The same, no displacements": np.mean((model.unaligned_template_ - study.template) ** 2),
         "σ_S, mm": model.displacement_std_,
-        "Voxels within 1.96 template_std_": covered.mean(),
+        "Voxels within 1.96 ``template_std_``": covered.mean(),
         "The same, where the signal is": covered[study.template > 0.1].mean(),
     }
     if make is make_bumps:

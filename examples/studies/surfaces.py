@@ -124,7 +124,7 @@ def surfaces_workbench():
         gaps = {}
         for label, image, expected in [
             ("Subject's means", maps, table["mean"]),
-            ("probability_img_", selector.probability_img_, table["probability"]),
+            ("Our probability image", selector.probability_img_, table["probability"]),
         ]:
             means = _parcellate(image, atlas)
             gaps[label] = f"{max(abs(mean - expected[name]) for name, mean in means.items()):.0e}"

@@ -101,12 +101,14 @@ def gather(
 
 def _as_sequence(X: Maps, role: str) -> Any:
     """Make a list of every container of objects; leave images and numeric arrays alone."""
+    if issparse(X):  # Some are mappings; all are refused later, as arrays.
+        return X
     if isinstance(X, Mapping) and set(X) == {"left", "right"} and not is_image(X):
         return [
             {"left": left, "right": right}
             for left, right in zip(X["left"], X["right"], strict=True)
         ]
-    if isinstance(X, Mapping | Set) and not issparse(X) and not is_image(X):
+    if isinstance(X, Mapping | Set) and not is_image(X):
         raise TypeError(
             f"{role} cannot be a {type(X).__name__}: give a list or a pandas Series of maps."
         )
