@@ -12,12 +12,8 @@ from sklearn.base import BaseEstimator
 import roiselect
 from roiselect._cli._arguments import UsageError
 from roiselect._cli._folder import ResultFolder
-from roiselect._cli._results import describe_run, write_results
 from roiselect._cli._study import find_images, read_fit_arguments
 from roiselect._parameters import recorded_warnings
-from roiselect.reporting._pages import describe_fit
-from roiselect.reporting._region_plots import rank_regions
-from roiselect.reporting._tables import format_number
 
 _MOST_ROWS = 40
 _REGION_COLUMNS = [
@@ -47,6 +43,8 @@ def run_regions(options: Namespace) -> None:
         raise UsageError("--atlas is required, unless the maps are regional means (.pscalar.nii).")
     selector = make_selector(options)
     _fit_and_write(selector, options, read_fit_arguments)
+    from roiselect.reporting._region_plots import rank_regions
+
     table = rank_regions(selector).query("selected")
     columns = [name.replace("fwe", selector.error_control) for name in _REGION_COLUMNS]
     show_outcome(selector, options, table[columns].dropna(axis=1, how="all"))
@@ -70,6 +68,9 @@ def run_threshold(options: Namespace) -> None:
 def show_outcome(
     estimator: BaseEstimator, options: Namespace, table: pd.DataFrame, note: str = ""
 ) -> None:
+    from roiselect.reporting._pages import describe_fit
+    from roiselect.reporting._tables import format_number
+
     if options.quiet:
         return
     paragraphs = [describe_fit(estimator).summary]
@@ -113,6 +114,9 @@ def _fit_and_write(
     with recorded_warnings() as warnings:
         inputs = read(options)
         estimator.fit(**inputs)
+    # All that draws is imported late, so that bad input is refused a second sooner.
+    from roiselect._cli._results import describe_run, write_results
+
     # Subjects left out while the maps were being found belong in the report too.
     estimator.warnings_ = warnings
     with folder.writing(describe_run(estimator, options.arguments, inputs)) as draft:
