@@ -55,9 +55,11 @@ def estimate_template(
     if places is not None:
         between = _aligned_variance(sample, known, places[:, columns], plain)
     # The spread between folds measures the noise, whose size varies over the brain.
-    scatter = np.zeros_like(plain)
+    scatter, local = np.zeros_like(plain), np.zeros_like(plain)
     for fold in folds:
-        scatter += (fold[1] - fold[0] * plain) ** 2
+        residual = fold[1] - fold[0] * plain
+        scatter += residual**2
+        local += blur(residual, NEIGHBOURHOOD) ** 2
     noise = _ratio(scatter, weight**2)
     noise *= len(folds) / (len(folds) - 1)
     mean, gain = _shrink(plain, weight, noise)
@@ -67,9 +69,6 @@ def estimate_template(
         mean = mean + lost
     # To the posterior's own variance come that of the neighbourhood's mean, and the displacement
     # that the whole group has by chance.
-    local = np.zeros_like(plain)
-    for fold in folds:
-        local += blur(fold[1] - fold[0] * plain, NEIGHBOURHOOD) ** 2
     local = _ratio(local, blur(weight, NEIGHBOURHOOD) ** 2) * len(folds) / (len(folds) - 1)
     variance = gain * noise + (1 - gain) * local + lost**2
     variance += _squared_slopes(mean, weight > 0, grid) * displacement_std**2 / len(effects)
