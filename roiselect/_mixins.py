@@ -1,5 +1,6 @@
 """How the group estimators read their studies and designs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ from roiselect._types import (
     PathLike,
 )
 from roiselect.inputs import (
+    CacheLayout,
     Coding,
     Design,
+    Names,
     Reading,
     Study,
     add_guides,
@@ -64,14 +67,19 @@ class StudyMixin:
     __metadata_request__predict = {"variances": True}
     __metadata_request__score = {"variances": True}
 
-    def _read_training(self, X: Maps, variances: Maps | None, may_stream: bool = False) -> Study:
+    def _read_training(
+        self,
+        X: Maps,
+        variances: Maps | None,
+        plan_cache: Callable[[Names, Masker], CacheLayout] | None = None,
+    ) -> Study:
         study = read_study(
             X,
             variances,
             mask=self.mask,
             first_level_contrast=self.first_level_contrast,
             variance_kind=self.variance_kind,
-            reading=Reading(self.n_jobs, self.verbose, getattr(self, "memory", None), may_stream),
+            reading=Reading(self.n_jobs, self.verbose, getattr(self, "memory", None), plan_cache),
             mesh=self.mesh,
         )
         self._keep_study(X, outline_study(study))
@@ -128,9 +136,18 @@ class DesignMixin:
         groups: Column | PathLike | None,
     ) -> tuple[Study, Design, list[str]]:
         """Return the study and design with independent people, and the person of each map."""
-        design = read_design(self.contrast, y, design_matrix, study.names, self.formula)
-        people = find_people(groups, study.names, design.people)
+        design, people = self._check_design(study.names, y, design_matrix, groups)
         return *reduce_study(study, design, people), people
+
+    def _check_design(
+        self,
+        names: Names,
+        y: Column | None,
+        design_matrix: DesignLike | None,
+        groups: Column | PathLike | None,
+    ) -> tuple[Design, list[str]]:
+        design = read_design(self.contrast, y, design_matrix, names, self.formula)
+        return design, find_people(groups, names, design.people)
 
     def _read_rows(
         self, study: Study, y: Column | None, design_matrix: DesignLike | None

@@ -1,7 +1,8 @@
 """The one place where work is handed to joblib."""
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from itertools import starmap
@@ -14,6 +15,8 @@ from tqdm.auto import tqdm
 
 Result = TypeVar("Result")
 Runner = Callable[[Callable[..., object], Iterable[tuple]], list]
+
+_TASKS_AHEAD = 4  # for each thread; their results wait in memory
 
 
 def parallel_map(
@@ -28,35 +31,80 @@ def parallel_map(
 
     Tasks may run in other processes, so they return their results and change no argument.
     """
-    tasks = list(tasks)
-    results = parallel_stream(function, tasks, n_jobs=n_jobs)
-    return list(tqdm(results, total=len(tasks), desc=description, disable=not verbose))
+    return list(
+        parallel_stream(function, tasks, n_jobs=n_jobs, verbose=verbose, description=description)
+    )
 
 
 def parallel_stream(
-    function: Callable[..., Result], tasks: Iterable[tuple], *, n_jobs: int | None = None
-) -> Iterator[Result]:
+    function: Callable[..., Result],
+    tasks: Iterable[tuple],
+    *,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    description: str = "",
+) -> Generator[Result]:
     """Yield the results in order as they come, for callers that cannot hold them all."""
-    backend, _ = get_active_backend(prefer="threads")
-    return_as = "generator" if backend.supports_return_generator else "list"
-    parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
+    tasks, n_threads = list(tasks), _count_threads(n_jobs)
     with one_blas_thread():
-        yield from parallel(delayed(function)(*task) for task in tasks)
+        if n_threads is None:
+            backend, _ = get_active_backend(prefer="threads")
+            return_as = "generator" if backend.supports_return_generator else "list"
+            parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
+            results = parallel(delayed(function)(*task) for task in tasks)
+        else:
+            results = _in_threads(function, tasks, n_threads)
+        yield from tqdm(results, total=len(tasks), desc=description) if verbose else results
+
+
+def local_map(
+    function: Callable[..., Result], tasks: Iterable[tuple], n_jobs: int | None
+) -> list[Result]:
+    """A `parallel_map` in this process, for light work on arrays that are too large to send."""
+    with one_blas_thread():
+        return list(_in_threads(function, list(tasks), _count_threads(n_jobs) or 1))
 
 
 @contextmanager
 def workers(n_jobs: int | None) -> Iterator[Runner]:
     """Yield a `parallel_map` on joblib's backend that costs little each time it is called."""
-    backend, _ = get_active_backend(prefer="threads")
+    n_threads = _count_threads(n_jobs)
     with one_blas_thread():
-        if type(backend) is not ThreadingBackend:
+        if n_threads is None:
             yield partial(parallel_map, n_jobs=n_jobs)
-        elif (count := backend.effective_n_jobs(Parallel(n_jobs, prefer="threads").n_jobs)) == 1:
+        elif n_threads == 1:
             yield lambda function, tasks: list(starmap(function, tasks))
         else:
-            # joblib starts its threads anew and polls them every 10 ms, as long as a step takes.
-            with ThreadPoolExecutor(count) as pool:
+            with ThreadPoolExecutor(n_threads) as pool:
                 yield lambda function, tasks: list(pool.map(lambda task: function(*task), tasks))
+
+
+def _count_threads(n_jobs: int | None) -> int | None:
+    """The number of threads that joblib would use; None if it is set to use something else."""
+    backend, _ = get_active_backend(prefer="threads")
+    if type(backend) is not ThreadingBackend:
+        return None
+    return backend.effective_n_jobs(Parallel(n_jobs, prefer="threads").n_jobs)
+
+
+def _in_threads(
+    function: Callable[..., Result], tasks: list[tuple], n_threads: int
+) -> Iterator[Result]:
+    # joblib polls its threads every 10 ms, as long as many a step takes.
+    if n_threads == 1 or len(tasks) < 2:
+        yield from starmap(function, tasks)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    waiting: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            waiting.append(pool.submit(function, *task))
+            if len(waiting) > _TASKS_AHEAD * n_threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

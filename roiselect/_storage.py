@@ -1,109 +1,184 @@
-"""Maps that are kept on disk, for studies that would not fit in memory."""
+"""Maps that are kept on disk, for studies that would not fit in memory.
+
+Workers write and read the files themselves, so a task carries their names and not their values.
+"""
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from copy import copy
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
+from scipy import sparse
 
-ROWS_AT_ONCE = 32  # subjects in one task, and in one piece of the file
+from roiselect._parallel import Result, local_map, parallel_map
+
+ROWS_AT_ONCE = 32  # subjects in one task, and in one file
 _VALUES_AT_ONCE = 2**21  # in a block of voxels, so that thousands of subjects need little memory
+_VALUES_IN_TASK = 2**18  # of rows in memory, whose temporary copies then stay in the cache
+_NARROWEST = 192  # voxels; a block opens every file, so ever narrower ones would be quadratic
+
+_cleanup: ContextVar[ExitStack] = ContextVar("cleanup")
+
+
+@contextmanager
+def removing_caches() -> Iterator[None]:
+    """Remove the folders that `make_cache` makes meanwhile, however the work ends."""
+    with ExitStack() as stack:
+        stack.callback(_cleanup.reset, _cleanup.set(stack))
+        yield
+
+
+def make_cache(n_bytes: int) -> Path:
+    """Make a temporary folder, provided that the disk has room for `n_bytes`."""
+    free = shutil.disk_usage(tempfile.gettempdir()).free
+    if n_bytes > free:
+        raise OSError(
+            f"This study is analysed from a cache of {n_bytes / 1e9:.3g} GB, but "
+            f"{tempfile.gettempdir()} has {free / 1e9:.3g} GB free. Set TMPDIR to more room."
+        )
+    return Path(_cleanup.get().enter_context(tempfile.TemporaryDirectory(prefix="roiselect-")))
+
+
+def write_piece(stem: Path, piece: int, values: np.ndarray) -> None:
+    if not stem.parent.is_dir():
+        raise OSError(
+            f"A worker cannot see the cache {stem.parent}. On a cluster, set TMPDIR to a folder "
+            "that all machines share before starting Python."
+        )
+    with open(f"{stem}-{piece}", "wb") as file:
+        file.write(np.ascontiguousarray(values).data)
+
+
+def read_piece(stem: Path, piece: int, first: int, out: np.ndarray) -> np.ndarray:
+    """Fill `out` with the rows from `first` on of what `write_piece` wrote, and return it."""
+    with open(f"{stem}-{piece}", "rb") as file:
+        file.seek(int(first) * out[:1].nbytes)
+        if out.size and file.readinto(out.data) != out.nbytes:
+            raise OSError(f"The cache {stem.parent} was changed during the fit.")
+    return out
 
 
 class DiskMaps:
-    """A (n_subjects, n_voxels) array in a temporary file, which goes when the last view does.
+    """A (n_subjects, n_voxels) array in files, which is read by rows or by columns, as doubles.
 
-    It is read by slices of rows or of columns, as doubles. Each piece of `ROWS_AT_ONCE` rows is
-    stored voxel by voxel, so that both take few reads. A memory map would count as memory in use.
+    Each file holds `ROWS_AT_ONCE` rows, voxel by voxel in the given `order`, so that both take
+    few reads. A memory map would count as memory in use.
     """
 
-    def __init__(self, n_rows: int, n_columns: int, dtype: np.dtype) -> None:
-        self._folder: tempfile.TemporaryDirectory[str] | None = tempfile.TemporaryDirectory(
-            prefix="roiselect-"
-        )
-        self._path, self._dtype = Path(self._folder.name, "maps"), np.dtype(dtype)
-        self._n_rows, self._n_stored = n_rows, n_columns
-        self._columns = np.arange(n_columns)
-        self._is_blank = np.zeros(n_columns, dtype=bool)
-
-    @staticmethod
-    def check_room(n_bytes: int) -> None:
-        free = shutil.disk_usage(tempfile.gettempdir()).free
-        if n_bytes > free:
-            raise OSError(
-                f"This study is analysed from a cache of {n_bytes / 1e9:.3g} GB, but "
-                f"{tempfile.gettempdir()} has {free / 1e9:.3g} GB free. Set TMPDIR to more room."
-            )
+    def __init__(self, stem: Path, n_rows: int, order: np.ndarray, dtype: np.dtype) -> None:
+        self.stem, self.dtype, self._n_rows = stem, np.dtype(dtype), n_rows
+        self.places = np.argsort(order).astype(np.int32)  # of the columns, in the files
+        self._is_blank = np.zeros(len(order), dtype=bool)
+        self._weights: sparse.csr_array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._n_rows, len(self._columns)
+        return len(self), len(self.places)
 
     def __len__(self) -> int:
-        return self._n_rows
+        return self._n_rows if self._weights is None else self._weights.shape[0]
 
-    def append(self, rows: np.ndarray) -> None:
-        """Add the next `ROWS_AT_ONCE` rows, or the last ones."""
-        with self._path.open("ab") as file:
-            file.write(np.ascontiguousarray(rows.T, dtype=self._dtype).data)
+    def write(self, piece: int, rows: np.ndarray) -> None:
+        """Store the `piece`-th of the `row_slices`."""
+        stored = np.empty(rows.shape[::-1], dtype=self.dtype)
+        stored[self.places] = rows.T
+        write_piece(self.stem, piece, stored)
 
     def blank(self, where: np.ndarray) -> None:
         """Read these columns as NaN from now on."""
-        self._is_blank[self._columns[where]] = True
+        self._is_blank[self.places[where]] = True
 
     def take(self, columns: np.ndarray, axis: int = 1) -> Self:
-        """Return a view of some columns; it is read fastest if they are in order."""
+        """Return a view of some columns."""
         view = copy(self)
-        view._folder, view._columns = self._folder, self._columns[columns]
+        view.places = self.places[columns]
+        return view
+
+    def combine(self, weights: sparse.csr_array) -> Self:
+        """Return a view of ``weights @ self``."""
+        view = copy(self)
+        view._weights = weights if self._weights is None else weights @ self._weights
         return view
 
     def __getitem__(self, key: slice | np.ndarray | tuple[slice, slice | np.ndarray]) -> np.ndarray:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        wanted, stored = np.arange(self._n_rows)[rows], self._columns[columns]
-        first, last = (stored.min(), stored.max() + 1) if len(stored) else (0, 0)
-        values, pieces = np.empty((len(wanted), len(stored))), wanted // ROWS_AT_ONCE
-        is_run = np.array_equal(stored, np.arange(first, last))
-        with self._path.open("rb", buffering=0) as file:
-            for piece in np.unique(pieces):
-                start = piece * ROWS_AT_ONCE
-                height = min(ROWS_AT_ONCE, self._n_rows - start)
-                file.seek((start * self._n_stored + first * height) * self._dtype.itemsize)
-                block = np.empty((last - first, height), dtype=self._dtype)
-                if file.readinto(block.data) != block.nbytes:
-                    raise OSError(f"The cache {self._path} was changed during the fit.")
-                block, own = (
-                    block if is_run else block[stored - first],
-                    np.flatnonzero(pieces == piece),
-                )
-                if np.array_equal(wanted[own], start + np.arange(height)) and np.ptp(own) < height:
-                    values[own[0] : own[-1] + 1] = block.T
-                else:
-                    values[own] = block.T[wanted[own] - start]
-        values[:, self._is_blank[stored]] = np.nan
+        wanted, places = np.arange(len(self))[rows], self.places[columns]
+        if self._weights is None:
+            return self._read(wanted, places, by_voxel=isinstance(key, tuple))
+        weights = self._weights[wanted]
+        used = np.unique(weights.indices)
+        return weights[:, used] @ self._read(used, places, by_voxel=False)
+
+    def _read(self, rows: np.ndarray, places: np.ndarray, by_voxel: bool) -> np.ndarray:
+        # Few columns of many rows are copied fastest, and then used, voxel by voxel.
+        values = np.empty((len(rows), len(places)), order="F" if by_voxel else "C")
+        if not values.size:
+            return values
+        first, last = places.min(), places.max() + 1
+        picked = None if np.array_equal(places, np.arange(first, last)) else places - first
+        pieces, within = np.divmod(rows, ROWS_AT_ONCE)
+        ends = [*(np.flatnonzero((np.diff(pieces) != 0) | (np.diff(within) < 1)) + 1), len(rows)]
+        for start, end in zip([0, *ends], ends, strict=False):
+            piece = int(pieces[start])
+            height = min(ROWS_AT_ONCE, self._n_rows - piece * ROWS_AT_ONCE)
+            block = np.empty((last - first, height), dtype=self.dtype)
+            read_piece(self.stem, piece, first, block)
+            block = block if end - start == height else block[:, within[start:end]]
+            values[start:end] = (block if picked is None else block.take(picked, axis=0)).T
+        values[:, self._is_blank[places]] = np.nan
         return values
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        for rows in row_slices(self._n_rows):
+        for rows in row_slices(len(self)):
             yield from self[rows]
-
-    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
-        return self[:]
-
-    def __getstate__(self) -> dict[str, object]:
-        # A worker's copy must not remove the file.
-        return vars(self) | {"_folder": None}
 
 
 Rows: TypeAlias = np.ndarray | DiskMaps
+Maps = TypeVar("Maps", np.ndarray, DiskMaps)
 
 
-def row_slices(n_rows: int) -> list[slice]:
-    return [slice(first, first + ROWS_AT_ONCE) for first in range(0, n_rows, ROWS_AT_ONCE)]
+def combine_rows(weights: sparse.csr_array, maps: Maps) -> Maps:
+    """Return ``weights @ maps``; for maps on disk, as a view."""
+    return maps.combine(weights) if isinstance(maps, DiskMaps) else weights @ maps
+
+
+def row_slices(n_rows: int, height: int = ROWS_AT_ONCE) -> list[slice]:
+    return [slice(first, first + height) for first in range(0, n_rows, height)]
+
+
+def row_tasks(maps: Rows) -> list[slice]:
+    """Cut the rows into tasks: the files of maps on disk, and else parts that even the load."""
+    if isinstance(maps, DiskMaps):
+        return row_slices(len(maps))
+    return row_slices(len(maps), max(_VALUES_IN_TASK // max(maps.shape[1], 1), 1))
 
 
 def column_slices(shape: tuple[int, ...], widest: int = 4096) -> list[slice]:
-    width = int(np.clip(_VALUES_AT_ONCE // shape[0], 64, widest))
+    width = int(np.clip(_VALUES_AT_ONCE // shape[0], _NARROWEST, widest))
     return [slice(first, first + width) for first in range(0, shape[1], width)]
+
+
+def stored_order(maps: Rows) -> np.ndarray:
+    """The order in which blocks of columns are read fastest."""
+    return np.argsort(maps.places) if isinstance(maps, DiskMaps) else np.arange(maps.shape[1])
+
+
+def map_parts(
+    function: Callable[..., Result],
+    tasks: list[tuple],
+    maps: Rows,
+    n_jobs: int | None,
+    verbose: int,
+    description: str,
+) -> list[Result]:
+    """Run tasks that each read a part of `maps`: on any worker, or here if they are in memory."""
+    if isinstance(maps, DiskMaps):
+        return parallel_map(
+            function, tasks, n_jobs=n_jobs, verbose=verbose, description=description
+        )
+    return local_map(function, tasks, n_jobs)

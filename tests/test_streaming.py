@@ -1,6 +1,8 @@
-import gc
+import pickle
+import re
 import shutil
 import tempfile
+from functools import partial
 from types import SimpleNamespace
 
 import joblib
@@ -9,9 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
-from roiselect import BayesianRegionSelector, MixedEffectsGroupModel
-from roiselect.inputs import _streaming
+from roiselect import BayesianRegionSelector, MixedEffectsGroupModel, _storage
+from roiselect.inputs import _streaming, _study
+from roiselect.regions import _streaming as region_streaming
+from roiselect.reporting._value_plots import displacement_sizes
 from roiselect.simulation import make_disc
 
 AFFINE = np.diag([3.0, 3, 3, 1])
@@ -33,26 +38,74 @@ def files(tmp_path, monkeypatch):
     return pairs
 
 
-def fit_both_ways(monkeypatch, make, *data):
-    in_memory = make().fit(*data)
+def fit_both_ways(monkeypatch, make, *data, **more):
+    in_memory = make().fit(*data, **more)
     monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
-    return in_memory, make().set_params(n_jobs=2).fit(*data)
+    monkeypatch.setattr(_storage, "_VALUES_AT_ONCE", 1)  # so that a region is several blocks
+    monkeypatch.setattr(_storage, "_NARROWEST", 25)
+    streamed, stream = [], _study.stream
+    monkeypatch.setattr(_study, "stream", lambda *args: streamed.append(args) or stream(*args))
+    on_disk = make().set_params(n_jobs=2).fit(*data, **more)
+    assert streamed
+    return in_memory, on_disk
 
 
-def test_streamed_regions_are_those_in_memory(files, monkeypatch, tmp_path):
-    atlas = nib.Nifti1Image(ATLAS, AFFINE)
-    settings = {"contrast": "y", "spatial_uncertainty": False}
-    fits = fit_both_ways(
-        monkeypatch, lambda: BayesianRegionSelector(atlas, **settings), files, GROUPS
-    )
-    assert fits[1].regions_.log_likelihood_ratio.isna().all()
-    pd.testing.assert_frame_equal(
-        *(fit.regions_.drop(columns="log_likelihood_ratio") for fit in fits)
-    )
-    assert np.mean(fits[1].template_[fits[1].atlas_ == 2]) == pytest.approx(1, abs=0.1)
-    assert "Selected: 1 of 3" in str(fits[1].generate_report())
-    gc.collect()
+def assert_same_regions(first, second):
+    pd.testing.assert_frame_equal(first.regions_, second.regions_, rtol=1e-6, atol=1e-7)
+    assert second.regions_.log_likelihood_ratio.notna().all()
+    assert first.log_evidence_ == pytest.approx(second.log_evidence_, abs=1e-5)
+    assert_allclose(first.template_, second.template_, atol=1e-7)
+    assert_allclose(first.probability_path([0.01, 1]), second.probability_path([0.01, 1]))
+    assert first.warnings_ == second.warnings_
+
+
+@pytest.mark.parametrize("c", ["auto", 0.1])
+@pytest.mark.parametrize("with_variances", [True, False])
+def test_streamed_regions_are_those_in_memory(files, monkeypatch, tmp_path, c, with_variances):
+    atlas = nib.Nifti1Image(ATLAS.transpose(2, 0, 1)[::-1] % 2 + ATLAS, AFFINE)
+    settings = {"contrast": "y", "spatial_uncertainty": False, "c": c}
+    X = files if with_variances else [effect for effect, _ in files]
+    fits = fit_both_ways(monkeypatch, lambda: BayesianRegionSelector(atlas, **settings), X, GROUPS)
+    assert_same_regions(*fits)
+    assert fits[0].score(X, GROUPS) == pytest.approx(fits[1].score(X, GROUPS))
+    assert_allclose(*(fit.predict(X, GROUPS) for fit in fits), atol=1e-7)
     assert not list((tmp_path / "scratch").glob("roiselect-*"))
+
+
+def test_soft_labels_are_streamed(files, monkeypatch):
+    shares = 0.7 * (ATLAS[..., None] == [1, 2, 3]) + 0.1
+    selector = BayesianRegionSelector(nib.Nifti1Image(shares, AFFINE), spatial_uncertainty=False)
+    fits = fit_both_ways(monkeypatch, lambda: clone(selector).set_params(soft_labels=True), files)
+    assert_same_regions(*fits)
+    assert_allclose(*(fit.label_posterior_ for fit in fits), atol=1e-6)
+
+
+@pytest.mark.parametrize("n_conditions", [2, 3])
+def test_repeated_measures_are_streamed(files, monkeypatch, n_conditions):
+    rows = np.random.default_rng(0).permutation(66)
+    design = pd.DataFrame({"task": np.array(list("abc"))[rows % n_conditions]})
+    data = {"design_matrix": design, "groups": rows // n_conditions}
+    settings = {"formula": "task", "contrast": "task"}
+    atlas = nib.Nifti1Image(ATLAS, AFFINE)
+    selector = BayesianRegionSelector(atlas, spatial_uncertainty=False, **settings)
+    with monkeypatch.context() as patch:
+        fits = fit_both_ways(patch, lambda: clone(selector), files[:66], **data)
+    pd.testing.assert_frame_equal(*(fit.regions_ for fit in fits), rtol=1e-6)
+    fits = fit_both_ways(
+        monkeypatch, lambda: MixedEffectsGroupModel(**settings), files[:66], **data
+    )
+    assert_allclose(*(fit.z_ for fit in fits), atol=1e-8)
+
+
+def test_a_fault_of_many_files_is_told_once(files, monkeypatch):
+    for _, path in files[::9]:
+        values = nib.load(path).get_fdata(dtype=np.float32)
+        values[3, 3] = 0
+        nib.Nifti1Image(values, AFFINE).to_filename(path)
+    with pytest.warns(UserWarning, match="variance that is 0"):
+        fits = fit_both_ways(monkeypatch, MixedEffectsGroupModel, files)
+    assert len(fits[1].warnings_) == 1
+    assert fits[0].warnings_ == fits[1].warnings_
 
 
 @pytest.mark.parametrize("correction", ["fdr", "max_t", "cluster_mass"])
@@ -63,12 +116,67 @@ def test_streamed_voxels_are_those_in_memory(files, monkeypatch, correction):
     assert_allclose(*(fit.p_corrected_ for fit in fits), atol=0.002)
 
 
-def test_subjects_beyond_the_templates_sample_are_aligned(tmp_path, monkeypatch):
-    study = make_disc(n_subjects=120, displacement_std=6, random_state=0)
-    maps = nib.Nifti1Image(study.effects.T.reshape(*study.mask.shape, -1), study.mask.affine)
-    fits = fit_both_ways(monkeypatch, lambda: BayesianRegionSelector(study.atlas), maps)
-    assert len(fits[1].spatial_model_.subjects_) < 120
-    assert fits[1].regions_.effect[2] == pytest.approx(fits[0].regions_.effect[2], rel=0.05)
+@pytest.fixture(scope="module")
+def warped():
+    study = make_disc(n_subjects=90, displacement_std=6, random_state=0)
+    images = [
+        nib.Nifti1Image(rows.T.reshape(*study.mask.shape, -1), study.mask.affine)
+        for rows in (study.effects, study.variances)
+    ]
+    return study.atlas, *images
+
+
+def test_displaced_regions_are_those_in_memory_if_the_template_has_everyone(warped, monkeypatch):
+    atlas, maps, variances = warped
+    make = partial(BayesianRegionSelector, atlas)
+    fits = fit_both_ways(monkeypatch, make, maps, variances=variances)
+    assert fits[1].spatial_model_.displacement_std_ > 0
+    assert_same_regions(*fits)
+    for name in "displacements_", "displacement_errors_":
+        assert_allclose(*(getattr(fit.spatial_model_, name) for fit in fits), atol=1e-5)
+    pd.testing.assert_frame_equal(*map(displacement_sizes, fits))
+
+
+def test_subjects_beyond_the_templates_sample_are_aligned(warped, monkeypatch):
+    monkeypatch.setattr(region_streaming, "N_FOR_TEMPLATE", 40)
+    atlas, maps, _ = warped
+    whole, sampled = fit_both_ways(monkeypatch, partial(BayesianRegionSelector, atlas), maps)
+    assert sampled.regions_.effect[2] == pytest.approx(whole.regions_.effect[2], rel=0.05)
+    ours, theirs = (pickle.loads(pickle.dumps(fit)).spatial_model_ for fit in (sampled, whole))
+    assert ours.subjects_ == theirs.subjects_
+    likeness = [
+        np.corrcoef(first.ravel(), second.ravel())[0, 1]
+        for first, second in zip(ours.displacements_, theirs.displacements_, strict=True)
+    ]
+    assert np.quantile(likeness, 0.1) > 0.7
+    assert_allclose(ours.estimate_displacements(maps), ours.displacements_, atol=1e-2)
+    errors = [model.displacement_errors_.mean(axis=1) for model in (ours, theirs)]
+    assert_allclose(*errors, rtol=0.3)
+    assert "learnt from 40 subjects" in str(sampled.generate_report())
+
+
+def test_a_wrong_design_or_atlas_is_refused_before_the_files_are_read(files, monkeypatch):
+    monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
+    monkeypatch.setattr(_streaming, "_store_piece", lambda *args: pytest.fail("It was read."))
+    with pytest.raises(ValueError, match="69"):
+        MixedEffectsGroupModel(contrast="y").fit(files, GROUPS[1:])
+    with pytest.raises(FileNotFoundError, match="atlas"):
+        BayesianRegionSelector("absent.nii.gz").fit(files)
+
+
+def test_a_worker_that_cannot_see_the_cache_says_so(files, monkeypatch, tmp_path):
+    monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
+    monkeypatch.setattr(_streaming, "make_cache", lambda size: tmp_path / "elsewhere")
+    with pytest.raises(OSError, match="all machines share"):
+        MixedEffectsGroupModel().fit(files)
+
+
+def test_each_pass_shows_how_long_is_left(files, monkeypatch, capsys):
+    monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
+    atlas = nib.Nifti1Image(ATLAS, AFFINE)
+    BayesianRegionSelector(atlas, spatial_uncertainty=False, verbose=1).fit(files)
+    shown = set(re.findall(r"(\w+): 100%.*?\[[\d:]+<00:00", capsys.readouterr().err))
+    assert shown >= {"Reading", "Subjects", "Evidence", "Voxels"}
 
 
 def test_a_small_disk_and_a_short_file_are_named_at_the_start(files, monkeypatch):
@@ -87,12 +195,15 @@ def test_a_dask_cluster_streams_like_one_process(files, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(_streaming, "MOST_BYTES", 0)
     selector = BayesianRegionSelector(nib.Nifti1Image(ATLAS, AFFINE), spatial_uncertainty=False)
-    alone = selector.fit(files).regions_
+    alone = clone(selector).fit(files)
+    # The workers are other processes, so this stops only the client from touching the maps.
+    for name in "write", "_read":
+        monkeypatch.setattr(_storage.DiskMaps, name, lambda *a, **k: pytest.fail("On the client."))
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
-        pd.testing.assert_frame_equal(selector.set_params(n_jobs=-1).fit(files).regions_, alone)
+        assert_same_regions(alone, selector.set_params(n_jobs=-1).fit(files))
 
 
 def test_a_second_run_reads_only_around_the_file_that_failed(files, monkeypatch, tmp_path):
@@ -103,6 +214,7 @@ def test_a_second_run_reads_only_around_the_file_that_failed(files, monkeypatch,
     files[-1][1].write_bytes(whole[:-8] + bytes(8))  # The checksum no longer fits.
     with pytest.raises(ValueError, match="sub-69_variance"):
         selector.fit(files)
+    assert not list((tmp_path / "scratch").glob("roiselect-*"))
     files[-1][1].write_bytes(whole)
     read, extract = [], _streaming.extract
     monkeypatch.setattr(_streaming, "extract", lambda *a: read.extend(a[0]) or extract(*a))

@@ -1,7 +1,7 @@
 """Statistics on arrays: the linear model, flips and permutations, and corrections."""
 
 from roiselect.inference._linear import LinearModel, adds_to, fit_columns, independent_columns
-from roiselect.inference._people import Reduction, choose_reduction, combine_maps, reduce_people
+from roiselect.inference._people import Reduction, choose_reduction, decorrelate_rows, reduce_people
 from roiselect.inference._resampling import (
     Rearrangements,
     check_alpha_is_reachable,
@@ -18,7 +18,7 @@ __all__ = [
     "Reduction",
     "adds_to",
     "choose_reduction",
-    "combine_maps",
+    "decorrelate_rows",
     "independent_columns",
     "reduce_people",
     "LinearModel",

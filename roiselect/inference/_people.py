@@ -14,6 +14,7 @@ from roiselect.inference._linear import independent_columns
 Reduction: TypeAlias = Literal["within", "mean", "part"]
 
 _LEAST_INFORMATION = 0.5  # the share of it that plain means must keep, or they are not used
+_PEOPLE_AT_ONCE = 16  # whose maps are read together, for they may be on disk
 _NOTHING = 1e-8  # rounding, in columns that are scaled to 1
 
 
@@ -57,20 +58,24 @@ def reduce_people(
     return weights, np.repeat(np.unique(owners), [len(block) for block in blocks])
 
 
-def combine_maps(
+def decorrelate_rows(
     weights: sparse.csr_array, row_people: np.ndarray, effects: np.ndarray
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return the weights, rotated to make each person's rows uncorrelated, and the new rows.
+) -> sparse.csr_array:
+    """Rotate the weights so that each person's rows of ``weights @ effects`` are uncorrelated.
 
     No F changes by that. What was a departure from sphericity becomes unequal variances of rows,
     which the degrees of freedom allow for.
     """
-    rows = weights @ effects
     if len(np.unique(row_people)) == len(row_people):
-        return weights, rows
-    parts = np.split(np.nan_to_num(rows), np.flatnonzero(np.diff(row_people)) + 1)
-    turn = sparse.block_diag([np.linalg.eigh(own @ own.T)[1].T for own in parts], format="csr")
-    return sparse.csr_array(turn @ weights), turn @ rows
+        return weights
+    bounds, turns = np.flatnonzero(np.diff(row_people, prepend=-1, append=-1)), []
+    for first in range(0, len(bounds) - 1, _PEOPLE_AT_ONCE):
+        own = bounds[first : first + _PEOPLE_AT_ONCE + 1]
+        part = weights[own[0] : own[-1]]
+        used = np.unique(part.indices)
+        people = np.split(np.nan_to_num(part[:, used] @ effects[used]), own[1:-1] - own[0])
+        turns += [np.linalg.eigh(rows @ rows.T)[1].T for rows in people]
+    return sparse.csr_array(sparse.block_diag(turns, format="csr") @ weights)
 
 
 def _scale(regressors: np.ndarray) -> np.ndarray:

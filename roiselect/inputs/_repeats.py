@@ -7,8 +7,14 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from roiselect._storage import combine_rows
 from roiselect._types import Column, PathLike
-from roiselect.inference import choose_reduction, combine_maps, independent_columns, reduce_people
+from roiselect.inference import (
+    choose_reduction,
+    decorrelate_rows,
+    independent_columns,
+    reduce_people,
+)
 from roiselect.inputs._covariates import read_column
 from roiselect.inputs._design import Coding, Design
 from roiselect.inputs._images import is_path
@@ -72,8 +78,9 @@ def combine_people(
     )
     if not len(blocks):
         raise ValueError("The contrast is within people, but none has maps of two conditions.")
-    weights, effects = combine_maps(weights, blocks, np.asarray(study.effects))
-    variances = None if study.variances is None else weights.power(2) @ np.asarray(study.variances)
+    weights = decorrelate_rows(weights, blocks, study.effects)
+    effects = combine_rows(weights, study.effects)
+    variances = None if study.variances is None else combine_rows(weights.power(2), study.variances)
     names = Names([labels[block] for block in blocks])
     combined = replace(study, effects=effects, variances=variances, names=names)
     if study.guides is not None:

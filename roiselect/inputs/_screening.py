@@ -1,11 +1,19 @@
 """Look for the mistakes that leave a study readable but wrong."""
 
 import hashlib
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from roiselect._parameters import warn
-from roiselect.inputs._missing import zeros_are_data
+from roiselect.inputs._missing import (
+    Faults,
+    find_constant_voxels,
+    mark_missing,
+    report_faults,
+    zeros_are_data,
+)
 from roiselect.inputs._naming import list_some
 
 # With fewer values than this, equal maps and odd scales happen by chance.
@@ -17,9 +25,57 @@ _SCALE_SAMPLE = 5000  # values; their median is then right to a few per cent
 _MIN_MAP_WIDTH = 1000
 
 
-def check_mask_use(effects: np.ndarray, min_subjects: int) -> None:
+class Screening(NamedTuple):
+    """What the checks across subjects need to know of some of them."""
+
+    faults: list[Faults]
+    prints: list[bytes | None]
+    sizes: list[float]
+    counts: np.ndarray  # of the subjects who cover each voxel
+    extremes: np.ndarray | None  # the largest value of each voxel, and the smallest negated
+
+
+def screen_rows(
+    effects: np.ndarray, variances: np.ndarray | None, kind: str, has_geometry: bool
+) -> Screening:
+    """Mark the missing values of some subjects, in place, and describe what is left."""
+    faults, prints, sizes, counts = [], [], [], np.zeros(effects.shape[1], dtype=np.int32)
+    for i, row in enumerate(effects):
+        variance = None if variances is None else variances[i]
+        faults.append(mark_missing(row, variance, kind, has_geometry))
+        prints.append(_fingerprint(row))
+        sizes.append(_typical_size(row))
+        counts += ~np.isnan(row)
+    extremes = None
+    if has_geometry and variances is None:  # only then is a constant voxel useless
+        extremes = np.array([np.fmax.reduce(effects), -np.fmin.reduce(effects)])
+    return Screening(faults, prints, sizes, counts, extremes)
+
+
+def screen_study(
+    parts: Iterable[Screening], names: list[str], kind: str, has_geometry: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Report on all subjects; return how many cover each voxel, and the voxels to be blanked."""
+    parts = iter(parts)
+    faults, prints, sizes, counts, extremes = next(parts)
+    for part in parts:
+        faults += part.faults
+        prints += part.prints
+        sizes += part.sizes
+        counts += part.counts
+        if extremes is not None and part.extremes is not None:
+            extremes = np.fmax(extremes, part.extremes)
+    report_faults(faults, names, kind, has_geometry)
+    _report_duplicates(prints, names)
+    _report_units(np.array(sizes), names)
+    if extremes is None:
+        return counts, np.zeros(len(counts), dtype=bool)
+    is_constant = find_constant_voxels(extremes[0] == -extremes[1], counts, len(names))
+    return np.where(is_constant, 0, counts), is_constant
+
+
+def check_mask_use(counts: np.ndarray, min_subjects: int) -> None:
     """Compare the voxels that the subjects cover with those that were asked for."""
-    counts = np.count_nonzero(~np.isnan(effects), axis=0)
     covered = np.count_nonzero(counts >= min_subjects)
     if not covered:
         raise ValueError(f"No voxel is observed in at least {min_subjects} subjects.")
@@ -42,7 +98,7 @@ def warn_of_background(effects: np.ndarray) -> None:
         )
 
 
-def fingerprint(row: np.ndarray) -> bytes | None:
+def _fingerprint(row: np.ndarray) -> bytes | None:
     """Digest a map, unless it is so small that another may equal it by chance."""
     missing = np.isnan(row)
     if row.size - np.count_nonzero(missing) < _MIN_VALUES:
@@ -50,7 +106,7 @@ def fingerprint(row: np.ndarray) -> bytes | None:
     return hashlib.sha256(np.where(missing, np.nan, row).data).digest()
 
 
-def report_duplicates(prints: list[bytes | None], names: list[str]) -> None:
+def _report_duplicates(prints: list[bytes | None], names: list[str]) -> None:
     """Warn if two subjects have the same map."""
     first_with: dict[bytes | None, int] = {}
     pairs = [
@@ -65,7 +121,7 @@ def report_duplicates(prints: list[bytes | None], names: list[str]) -> None:
         )
 
 
-def report_units(scales: np.ndarray, names: list[str]) -> None:
+def _report_units(scales: np.ndarray, names: list[str]) -> None:
     """Warn if some subjects are on another scale than the rest."""
     if np.count_nonzero(scales > 0) < 2:
         return
@@ -79,7 +135,7 @@ def report_units(scales: np.ndarray, names: list[str]) -> None:
         )
 
 
-def typical_size(row: np.ndarray) -> float:
+def _typical_size(row: np.ndarray) -> float:
     sizes = np.abs(row[:: max(1, row.size // _SCALE_SAMPLE)])
     sizes = sizes[sizes > 0]
     return float(np.median(sizes)) if sizes.size >= _MIN_VALUES else np.nan

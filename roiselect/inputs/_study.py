@@ -3,27 +3,25 @@
 import math
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
+from roiselect._parallel import local_map
 from roiselect._parameters import check_choice, warn
+from roiselect._storage import DiskMaps, row_tasks
 from roiselect._types import Contrast, Maps, Masker, MaskLike, MeshLike
 from roiselect.inputs._extraction import check_spaces, commonest_space, extract
 from roiselect.inputs._masks import Selection, add_mesh, check_width, select, smoothing_of
-from roiselect.inputs._missing import (
-    VARIANCE_KINDS,
-    drop_constant_voxels,
-    mark_missing,
-)
+from roiselect.inputs._missing import VARIANCE_KINDS, mark_missing, report_faults
 from roiselect.inputs._naming import Names
 from roiselect.inputs._screening import (
+    Screening,
     check_mask_use,
-    fingerprint,
-    report_duplicates,
-    report_units,
-    typical_size,
+    screen_rows,
+    screen_study,
     warn_of_background,
 )
 from roiselect.inputs._sources import Sources, gather
@@ -110,30 +108,45 @@ def read_study(
     if variance_kind != "variance" and sources.variances is None:
         raise ValueError(f"variance_kind={variance_kind!r} is set, but no variances are given.")
     min_count = max(math.ceil(len(sources.subjects) / 2), min_subjects)
-    if sources.is_array:
-        study, is_mask_from_data = _study_of_array(sources, mask), False
+    asked = None if sources.is_array else _select_voxels(sources, mask)
+    study, parts = _read_rows(sources, mask, asked, min_count, variance_kind, reading or Reading())
+    has_geometry = study.masker is not None
+    counts, is_constant = screen_study(parts, sources.describe(), variance_kind, has_geometry)
+    if isinstance(study.effects, DiskMaps):
+        study.effects.blank(is_constant)
     else:
-        asked, reading = _select_voxels(sources, mask), reading or Reading()
-        maps = sources.effects, sources.variances
-        if reading.may_stream and is_too_large(len(maps[0]) + len(maps[1] or []), asked):
-            effects, known, found = stream(*maps, asked, min_count, variance_kind, reading)
-            stored = cast(tuple[np.ndarray, np.ndarray | None], (effects, known))
-            return Study(*stored, add_mesh(found.masker(), mesh), sources.names)
-        values, variances, found = extract(*maps, asked, min_count, reading.n_jobs)
-        study = Study(values, variances, found.masker(), sources.names)
-        is_mask_from_data = asked.inside is None
-    names = sources.describe()
-    mark_missing(study.effects, study.variances, variance_kind, names, study.masker is not None)
-    report_duplicates([fingerprint(row) for row in study.effects], names)
-    report_units(np.array([typical_size(row) for row in study.effects]), names)
-    if study.masker is None:
+        study.effects[:, is_constant] = np.nan
+    if not has_geometry:
         warn_of_background(study.effects)
-    elif study.variances is None:
-        drop_constant_voxels(study.effects)
-    if is_mask_from_data:
-        study = _without_rare_voxels(study, min_count)
-    check_mask_use(study.effects, min_subjects)
+    if asked is not None and asked.inside is None:
+        study, counts = _without_rare_voxels(study, counts, min_count), counts[counts >= min_count]
+    check_mask_use(counts, min_subjects)
     return replace(study, masker=add_mesh(study.masker, mesh), columns=sources.columns)
+
+
+def _read_rows(
+    sources: Sources,
+    mask: MaskLike | None,
+    asked: Selection | None,
+    min_count: int,
+    variance_kind: str,
+    reading: Reading,
+) -> tuple[Study, Iterable[Screening]]:
+    """Read the maps into memory or onto the disk, and mark each subject's missing values."""
+    maps = sources.effects, sources.variances
+    if asked is None:
+        study = _study_of_array(sources, mask)
+    elif reading.plan_cache and is_too_large(len(maps[0]) + len(maps[1] or []), asked):
+        stores, found, parts = stream(sources, asked, variance_kind, reading)
+        stored = cast(list[np.ndarray], stores)
+        known = stored[1] if sources.variances else None
+        return Study(stored[0], known, found.masker(), sources.names), parts
+    else:
+        effects, variances, found = extract(*maps, asked, min_count, reading.n_jobs)
+        study = Study(effects, variances, found.masker(), sources.names)
+    views = [study.take(rows) for rows in row_tasks(study.effects)]
+    tasks = [(own.effects, own.variances, variance_kind, own.masker is not None) for own in views]
+    return study, local_map(screen_rows, tasks, reading.n_jobs)
 
 
 def read_new_study(
@@ -180,7 +193,13 @@ def read_new_study(
             maps = sources.effects + (sources.variances or [])
             check_spaces(maps, selection.space, f"{name} was fitted")
         effects, variances, _ = extract(sources.effects, sources.variances, selection, 1)
-    mark_missing(effects, variances, variance_kind, sources.describe(), masker is not None)
+    faults = [
+        mark_missing(
+            row, None if variances is None else variances[i], variance_kind, masker is not None
+        )
+        for i, row in enumerate(effects)
+    ]
+    report_faults(faults, sources.describe(), variance_kind, masker is not None)
     return Study(effects, variances, masker, sources.names)
 
 
@@ -222,9 +241,9 @@ def _select_voxels(sources: Sources, mask: MaskLike | None) -> Selection:
     return select(mask, space)
 
 
-def _without_rare_voxels(study: Study, min_count: int) -> Study:
+def _without_rare_voxels(study: Study, counts: np.ndarray, min_count: int) -> Study:
     """Take out of a mask found from the data the voxels that the checks have since emptied."""
-    keep = np.count_nonzero(~np.isnan(study.effects), axis=0) >= min_count
+    keep = counts >= min_count
     if keep.all():
         return study
     if not keep.any():
@@ -232,9 +251,10 @@ def _without_rare_voxels(study: Study, min_count: int) -> Study:
     selection = Selection.from_masker(study.masker)
     inside = np.zeros(selection.space.shape, dtype=bool)
     inside[selection.inside] = keep
+    kept = np.flatnonzero(keep)
     return replace(
         study,
-        effects=study.effects.compress(keep, axis=1),
-        variances=None if study.variances is None else study.variances.compress(keep, axis=1),
+        effects=study.effects.take(kept, axis=1),
+        variances=None if study.variances is None else study.variances.take(kept, axis=1),
         masker=replace(selection, inside=inside).masker(),
     )

@@ -10,6 +10,7 @@ from roiselect._types import Auto, Masker, Memory
 from roiselect.geometry import NEEDS_MESH, lacks_mesh, masked_space
 from roiselect.inputs import Study, read_mask
 from roiselect.spatial import SpatialUncertaintyTemplate
+from roiselect.spatial._landings import find_landings
 
 SpatialSetting: TypeAlias = Auto | bool | SpatialUncertaintyTemplate
 
@@ -50,14 +51,14 @@ def fit_spatial_model(
 
 def training_landings(model: SpatialUncertaintyTemplate | None) -> np.ndarray | None:
     """The template voxel of each training value; None where nothing is displaced."""
-    return None if model is None else model._find_landings(None)
+    return None if model is None else find_landings(model, None)
 
 
 def new_landings(model: SpatialUncertaintyTemplate | None, study: Study) -> np.ndarray | None:
     """The template voxel of each value of subjects that the model may not have seen."""
     if model is None and study.guides is not None:
         raise ValueError("align_on needs displacements, and this fit has none.")
-    return None if model is None else model._find_landings(study)
+    return None if model is None else find_landings(model, study)
 
 
 def _check_own_inputs(model: SpatialUncertaintyTemplate, masker: Masker | None) -> None:

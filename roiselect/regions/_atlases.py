@@ -34,7 +34,7 @@ from roiselect.regions._alignment import (
 from roiselect.regions._partitions import gain_over_random
 from roiselect.regions._settings import check_spatial_uncertainty, check_variance_prior
 from roiselect.regions._steps import index_regions
-from roiselect.regions.thesis import Analysis, sum_over_networks
+from roiselect.regions.thesis import Analysis, DiskLandings, sum_over_networks
 
 
 def compare_atlases(
@@ -136,6 +136,7 @@ def _read_labels(name: str, atlas: AtlasLike, study: Study) -> np.ndarray:
 def _held_out(analysis: Analysis, train: np.ndarray, test: np.ndarray) -> np.ndarray:
     """The log density of each test subject's map."""
     study, landings = analysis.study, analysis.landings
+    assert not isinstance(landings, DiskLandings)
     fold = replace(
         analysis,
         study=study.take(train),

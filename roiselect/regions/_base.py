@@ -1,6 +1,7 @@
 """What the region selectors share: reading a problem, keeping a fit, and using it on new maps."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,21 +23,25 @@ from roiselect._types import (
     Guides,
     Labels,
     Maps,
+    Masker,
     Memory,
     PathLike,
     PriorProbability,
     Seed,
     VariancePriorLike,
 )
-from roiselect.inputs import Study, add_guides, read_atlas
+from roiselect.geometry import masked_space
+from roiselect.inputs import CacheLayout, Names, Study, add_guides, read_atlas
 from roiselect.regions._alignment import SpatialSetting, make_spatial_model, new_landings
 from roiselect.regions._migration import migrate_selector
 from roiselect.regions._prediction import Sample, predictive_log_density
 from roiselect.regions._settings import resolve_prior_probability
-from roiselect.regions._steps import Plan, Problem, Summary, average_study
+from roiselect.regions._steps import Plan, Problem, Summary
 from roiselect.regions._table import make_table
-from roiselect.regions.means import RegionalMeans
+from roiselect.regions.means import Averager, RegionalMeans
 from roiselect.regions.thesis import penalised_probabilities, sum_over_networks, tabulate_evidence
+
+_COPIES_WITH_LANDINGS = 2.3  # of the maps on disk: as read, and sorted by where they land
 
 
 class FitData(NamedTuple):
@@ -87,7 +92,7 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
         if self._is_joint:
             raise ValueError("A numeric c does not apply to a joint test of several effects.")
         if np.isnan(self.variance_prior_[0]):
-            raise ValueError("This large study was streamed. Fit it with a numeric c, in memory.")
+            raise ValueError("This fit, saved by release 0.2.0, has no evidence. Fit it again.")
         penalties = check_array(np.atleast_1d(cs), ensure_2d=False, ensure_non_negative=True)
         path = penalised_probabilities(
             self._estimates_, self.prior_probability_.to_numpy(), penalties
@@ -247,7 +252,8 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
         return float(np.average(densities, weights=weights))
 
     def _read_problem(self, data: FitData, may_stream: bool = False) -> Problem:
-        study = self._read_training(data.X, data.variances, may_stream and data.align_on is None)
+        plan = partial(self._plan_cache, data) if may_stream and data.align_on is None else None
+        study = self._read_training(data.X, data.variances, plan)
         study = add_guides(study, data.align_on)
         outline = outline_study(study)
         study, design, people = self._read_design(study, data.y, data.design_matrix, data.groups)
@@ -271,6 +277,16 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
         if spatial_model is None and data.align_on is not None:
             raise ValueError("align_on needs displacements, which are off or have no geometry.")
         return Problem(study, design, parcellation, prior, spatial_model, outline, people)
+
+    def _plan_cache(self, data: FitData, names: Names, masker: Masker) -> CacheLayout:
+        """Refuse a wrong design or atlas before thousands of files are read."""
+        self._check_design(names, data.y, data.design_matrix, data.groups)
+        n_copies = 1 if self.spatial_uncertainty is False else _COPIES_WITH_LANDINGS
+        n_voxels = int(masked_space(masker)[1].sum())
+        # An array of ids may fit only the voxels that the subjects turn out to cover.
+        if isinstance(self.atlas, np.ndarray | list | pd.Series) and len(self.atlas) != n_voxels:
+            return CacheLayout(None, n_copies)
+        return CacheLayout(read_atlas(self.atlas, self.labels, masker, n_voxels).labels, n_copies)
 
     def _plan(self) -> Plan:
         return Plan(self.variance_prior, self.random_state, self.memory, self.n_jobs, self.verbose)
@@ -329,9 +345,8 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
 
     def _average(self, study: Study) -> RegionalMeans:
         landings = new_landings(self.spatial_model_, study)
-        return average_study(
-            study, self._region_of_voxel_, len(self.regions_), landings, self._label_prior_
-        )
+        averager = Averager(self._region_of_voxel_, len(self.regions_), self._label_prior_)
+        return averager.average(study.effects, study.variances, landings)
 
     def _measure(self, data: FitData) -> Sample:
         def compute() -> Sample:

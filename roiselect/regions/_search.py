@@ -39,7 +39,8 @@ from roiselect.regions._settings import (
     check_penalty_grid,
     check_single_effect,
 )
-from roiselect.regions._steps import Problem, Summary, average_study, summarise
+from roiselect.regions._steps import Problem, Summary, summarise
+from roiselect.regions.means import Averager
 from roiselect.regions.thesis import penalised_probabilities
 
 _DEFAULT_CS = np.concatenate([[0], np.geomspace(0.005, 1, 24)])
@@ -255,7 +256,8 @@ class BayesianRegionSelectorCV(BaseRegionSelector):
     ) -> list[float]:
         (fold, path), held_out = self._fit_fold(problem, train, cs), problem.study.take(test)
         landings = new_landings(fold.spatial_model, held_out)
-        means = average_study(held_out, fold.region_of_voxel, len(fold.names), landings)
+        averager = Averager(fold.region_of_voxel, len(fold.names))
+        means = averager.average(held_out.effects, held_out.variances, landings)
         rows = problem.design.regressors @ fold.evidence.standardizer
         samples = Sample(fold.means, rows[train]), Sample(means, rows[test])
         effect, between = fold.evidence.estimates[["effect", "between_variance"]].to_numpy().T

@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 
 from roiselect._base import records_warnings
 from roiselect._caching import cache_key, remember
+from roiselect._storage import removing_caches
 from roiselect._types import (
     AtlasLike,
     Auto,
@@ -276,8 +277,11 @@ class BayesianRegionSelector(BaseRegionSelector):
             self._select_by_penalty(summary, self.c)
         return self
 
+    @removing_caches()
     def _summarise(self, data: FitData, n_perm: int | None, key: str | None) -> Summary:
-        problem = self._read_problem(data, may_stream=n_perm is not None and not self.soft_labels)
+        # The samplers need all the maps at once.
+        method = getattr(self.spatial_uncertainty, "method", "map")
+        problem = self._read_problem(data, self.evidence == "quadrature" and method == "map")
         study, design, parcellation, _, spatial_model = problem[:5]
         if n_perm is not None:
             model = design.model

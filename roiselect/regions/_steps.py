@@ -1,7 +1,9 @@
 """The steps that lead from what `fit` was given to a summary that no longer holds the maps."""
 
-from copy import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -12,29 +14,27 @@ from sklearn.utils import check_random_state
 
 from roiselect._caching import cache_key, remember
 from roiselect._mixins import StudyOutline
-from roiselect._parallel import parallel_map
+from roiselect._parallel import local_map
 from roiselect._parameters import warn
-from roiselect._storage import DiskMaps, Rows, row_slices
+from roiselect._storage import DiskMaps, Rows, map_parts, row_tasks
 from roiselect._types import Memory, Seed, VariancePriorLike
 from roiselect.geometry import NEEDS_MESH, coordinates_apart, lacks_mesh, neighbour_edges
 from roiselect.inference import Rearrangements, draw_rearrangements, measure_maps
 from roiselect.inputs import Design, Parcellation, Study
-from roiselect.regions._alignment import fit_spatial_model, new_landings, training_landings
+from roiselect.regions._alignment import fit_spatial_model, training_landings
+from roiselect.regions._streaming import Aligned, align_on_disk
 from roiselect.regions.means import (
     Anatomy,
+    Averager,
     Moments,
     RegionalMeans,
     VoxelSummary,
-    average_by_region,
-    average_softly,
     describe_by_region,
     summarise_voxels,
     weigh_subjects,
 )
-from roiselect.regions.thesis import Analysis, Evidence, plain_evidence, weigh_regions
+from roiselect.regions.thesis import Analysis, Evidence, weigh_regions
 from roiselect.spatial import SpatialUncertaintyTemplate
-
-_N_FOR_TEMPLATE = 100  # subjects of a streamed study; more would cost memory, and add little
 
 
 class Problem(NamedTuple):
@@ -97,38 +97,28 @@ class Summary(NamedTuple):
 def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
     """Align the subjects and reduce their maps. `key` names the problem in the plan's memory."""
     study, design, parcellation, prior = problem[:4]
-    n_regions, is_streamed = len(parcellation.names), isinstance(study.effects, DiskMaps)
+    n_regions = len(parcellation.names)
     regions = parcellation.names.index.get_indexer(parcellation.labels)
     moments, sizes, is_covered = _survey(study.effects, regions, n_regions, plan)
     regions = index_regions(parcellation.labels, parcellation.names.index, is_covered)
     ranking = np.argsort(sizes, kind="stable")
-    if is_streamed:
-        spatial_model, means = _align_streamed(problem, ranking, regions, plan)
-    else:
-        spatial_model = fit_spatial_model(problem.spatial_model, study, plan.memory)
-        landings = training_landings(spatial_model)
-        means = average_study(study, regions, n_regions, landings, parcellation.probabilities)
-        settings = plan.variance_prior, plan.n_jobs, plan.verbose
-        analysis = Analysis(study, design.regressors, regions, n_regions, landings, *settings)
-        evidence = remember(
-            plan.memory,
-            key and cache_key(plan.memory, "evidence", key),
-            lambda: weigh_regions(
-                plan.evidence, analysis, spatial_model, prior.to_numpy(), plan.random_state
-            ),
-        )
-    draws = voxels = None
+    averager = Averager(regions, n_regions, parcellation.probabilities)
+    spatial_model, landings, means = _align(problem, ranking, averager, plan)
+    with_errors = plan.n_perm is None or key is not None  # A memory serves both rules.
+    settings = plan.variance_prior, plan.n_jobs, plan.verbose, with_errors
+    analysis = Analysis(study, design.regressors, regions, n_regions, landings, *settings)
+    steps: list[Callable[[], object]] = [partial(_weigh, analysis, spatial_model, prior, plan, key)]
+    draws = None
     if plan.n_perm is not None:
         model, rng = design.model, check_random_state(plan.random_state)
         draws = draw_rearrangements(model, plan.n_perm, rng, ranking, flips=model.needs_flips)
         weights = weigh_subjects(moments, means.variances)
-        voxels = summarise_voxels(
-            study.effects, weights, regions, _anatomy(study), model, draws, plan.alpha, plan.n_jobs
-        )
-        if is_streamed:
-            coefficients = np.roll(voxels.coefficients, model.n_tested, axis=0)
-            spreads = voxels.within_variance / weights.mean(axis=0)
-            evidence = plain_evidence(design.regressors, coefficients, spreads)
+        data = study.effects, weights, regions, _anatomy(study), model, draws
+        steps.append(partial(summarise_voxels, *data, plan.alpha, plan.n_jobs, plan.verbose))
+    # Each keeps a core busy while the other waits for the interpreter. On disk, both have enough
+    # to do, and would need twice the memory.
+    is_on_disk = isinstance(study.effects, DiskMaps)
+    evidence, *voxels = local_map(call, zip(steps), 1 if is_on_disk else plan.n_jobs)
     return Summary(
         problem.outline,
         problem.people,
@@ -141,7 +131,7 @@ def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
         means,
         evidence,
         draws,
-        voxels,
+        voxels[0] if voxels else None,
         parcellation.probabilities,
     )
 
@@ -158,10 +148,9 @@ def _survey(
     effects: Rows, regions: np.ndarray, n_regions: int, plan: Plan
 ) -> tuple[Moments, np.ndarray, np.ndarray]:
     """Return the moments of the maps as given, their sizes, and which voxels any covers."""
-    tasks = [(effects, rows, regions, n_regions) for rows in row_slices(len(effects))]
-    moments, sizes, covered = zip(
-        *parallel_map(_survey_rows, tasks, n_jobs=plan.n_jobs), strict=True
-    )
+    tasks = [(effects, rows, regions, n_regions) for rows in row_tasks(effects)]
+    parts = map_parts(_survey_rows, tasks, effects, plan.n_jobs, plan.verbose, "Weights")
+    moments, sizes, covered = zip(*parts, strict=True)
     return (
         Moments(*np.concatenate(moments, axis=1)),
         np.concatenate(sizes),
@@ -177,57 +166,26 @@ def _survey_rows(
     return moments, measure_maps(values), np.asarray(~np.isnan(values).all(axis=0))
 
 
-def _align_streamed(
-    problem: Problem, ranking: np.ndarray, regions: np.ndarray, plan: Plan
-) -> tuple[SpatialUncertaintyTemplate | None, RegionalMeans]:
-    """Learn the template from a sample that no sign changes, and match the rest to it."""
+def _align(problem: Problem, ranking: np.ndarray, averager: Averager, plan: Plan) -> Aligned:
     study, model = problem.study, problem.spatial_model
-    if model is not None:
-        sample = np.sort(ranking[:: -(-len(ranking) // _N_FOR_TEMPLATE)])
-        model = fit_spatial_model(model, study.take(sample), plan.memory)
-    alone = None if model is None else copy(model).set_params(n_jobs=1)
-    n_regions = len(problem.parcellation.names)
-    tasks = [(study, rows, alone, regions, n_regions) for rows in row_slices(len(ranking))]
-    parts = parallel_map(
-        _average_rows, tasks, n_jobs=plan.n_jobs, verbose=plan.verbose, description="Subjects"
-    )
-    effects, variances = zip(*parts, strict=True)
-    return model, RegionalMeans(
-        np.vstack(effects), None if study.variances is None else np.vstack(variances)
-    )
+    if isinstance(study.effects, DiskMaps):
+        settings = plan.memory, plan.n_jobs, plan.verbose
+        return align_on_disk(study, model, ranking, averager, *settings)
+    model = fit_spatial_model(model, study, plan.memory)
+    landings = training_landings(model)
+    return Aligned(model, landings, averager.average(study.effects, study.variances, landings))
 
 
-def _average_rows(
-    study: Study,
-    rows: slice,
-    model: SpatialUncertaintyTemplate | None,
-    regions: np.ndarray,
-    n_regions: int,
-) -> RegionalMeans:
-    part = study.take(rows)
-    return average_study(part, regions, n_regions, new_landings(model, part))
-
-
-def average_study(
-    study: Study,
-    region_of_voxel: np.ndarray,
-    n_regions: int,
-    landings: np.ndarray | None,
-    label_prior: sparse.csr_array | None = None,
-) -> RegionalMeans:
-    """Average the values that land in each region, or weigh them by the `label_prior`."""
-    if label_prior is not None:
-        known = (
-            None
-            if study.variances is None
-            else average_softly(study.variances, label_prior, landings)
-        )
-        return RegionalMeans(average_softly(study.effects, label_prior, landings), known)
-    regions = region_of_voxel if landings is None else region_of_voxel[landings]
-    means = average_by_region(study.effects, regions, n_regions)
-    if study.variances is None:
-        return RegionalMeans(means, None)
-    return RegionalMeans(means, average_by_region(study.variances, regions, n_regions))
+def _weigh(
+    analysis: Analysis,
+    spatial_model: SpatialUncertaintyTemplate | None,
+    prior: pd.Series,
+    plan: Plan,
+    key: str | None,
+) -> Evidence:
+    settings = spatial_model, prior.to_numpy(), plan.random_state
+    key = key and cache_key(plan.memory, "evidence", key)
+    return remember(plan.memory, key, partial(weigh_regions, plan.evidence, analysis, *settings))
 
 
 def _anatomy(study: Study) -> Anatomy | None:

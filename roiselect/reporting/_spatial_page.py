@@ -88,11 +88,14 @@ def displacement_sentences(model: BaseEstimator) -> str:
     matched = "the maps’ signed values" if is_signed else "the maps’ magnitudes"
     if model._n_guides_:
         matched = f"{count(model._n_guides_, 'other map')} of each subject"
+    n_learnt, sample = model._n_in_template_, ""
+    if n_learnt and n_learnt < len(model.subjects_):
+        sample = f" The template was learnt from {n_learnt} subjects, and the rest matched to it."
     return (
         "Each subject’s misregistration was modelled as a smooth Gaussian displacement field "
         f"(standard deviation {model.displacement_std_:.3g} mm per axis, "
         f"{_origin(model.displacement_std)}; kernel width {model.smoothness_:.3g} mm, "
-        f"{_origin(model.smoothness)}), fitted to {matched}. {_search(model)}."
+        f"{_origin(model.smoothness)}), fitted to {matched}. {_search(model)}.{sample}"
     )
 
 

@@ -55,8 +55,7 @@ def plot_displacements(model: BaseEstimator, *, ax: Axes | None = None) -> Axes:
 
 def displacement_sizes(model: BaseEstimator) -> pd.DataFrame:
     """Return each subject's root-mean-square and largest displacement, in decreasing order."""
-    lengths = (np.linalg.norm(field, axis=1) for field in spatial_model_of(model).displacements_)
-    sizes = [(np.sqrt(np.mean(length**2)), length.max()) for length in lengths]
+    sizes = spatial_model_of(model)._measure_fields()
     # A selector names the subjects; its spatial model only saw an array.
     table = pd.DataFrame(sizes, pd.Index(model.subjects_, name="subject"), ["rms", "largest"])
     return table.sort_values("rms", ascending=False, kind="stable")

@@ -38,7 +38,7 @@ from roiselect.spatial._registration import Registration
 from roiselect.spatial._scoring import log_densities
 from roiselect.spatial._smoothness import FIRST_GUESS, first_guess
 from roiselect.spatial._template import estimate_template
-from roiselect.spatial._warps import align, warp_template
+from roiselect.spatial._warps import align, measure_field, warp_template
 
 METHODS = ("map", "mcmc", "saem")
 MIN_SUBJECTS_TO_MATCH = 3  # the others' noise is measured between two of them at least
@@ -156,6 +156,9 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
 
     _report_page = "template"
     _n_guides_ = 0
+    _n_in_template_: int | None = None  # where that is only a sample of the subjects
+    _sizes_: np.ndarray | None = None
+    _weight_variances_: np.ndarray
     _weights_: np.ndarray | None
     displacements_ = _OnDemand(lambda model: model._follow_training("to_displacements"))
     displacement_errors_ = _OnDemand(lambda model: model._spread_errors())
@@ -476,15 +479,20 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
     def _place(self, study: Study) -> tuple[Layout | Chart, np.ndarray]:
         self._check_guides(study)
         layout = self._layout()
-        effects, variances = _on_grid(study, layout)
-        variances = variances if self.has_variances_ else None
-        if study.guides is not None:
-            effects, variances = layout.to_grid(study.guides), None
+        effects, variances = self._maps_to_match(study, layout)
         with workers(self.n_jobs) as run:
             places = place_subjects(effects, variances, layout.grid, self._model_, run)
         if "sampled" in self._model_:
             _sampling.recall_places(places, effects, layout.grid, self._model_)
         return layout, places
+
+    def _maps_to_match(
+        self, study: Study, layout: Layout | Chart
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        if study.guides is not None:
+            return layout.to_grid(study.guides), None
+        effects, variances = _on_grid(study, layout)
+        return effects, variances if self.has_variances_ else None
 
     def _follow_training(self, method: str) -> np.ndarray:
         """Call a method of the layout on the places of each training subject."""
@@ -496,35 +504,26 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
         with workers(self.n_jobs) as run:
             return np.stack(run(_convert_places, tasks))
 
+    def _measure_fields(self) -> np.ndarray:
+        """Each subject's root-mean-square and largest displacement."""
+        if not self.displacement_std_:
+            return np.zeros((len(self.subjects_), 2), dtype=np.float32)
+        if self._sizes_ is not None:
+            return self._sizes_
+        return np.array([measure_field(field) for field in self.displacements_])
+
     def _spread_errors(self) -> np.ndarray:
         errors = np.zeros((len(self.subjects_), self.n_features_in_), dtype=np.float32)
         if self._weights_ is not None:
             layout = self._layout()
             basis = FieldBasis(layout.grid, self.smoothness_)
             # No data tell the displacement that the whole group has by chance.
-            shared = self.displacement_std_**2 / len(errors)
+            share = 1 / (self._n_in_template_ or len(errors))
+            shared = self.displacement_std_**2 * share
             for row, variances in zip(errors, self._weight_variances_, strict=True):
-                own = layout.grid.to_voxels(basis.variance(variances)) * (1 - 1 / len(errors))
+                own = layout.grid.to_voxels(basis.variance(variances)) * (1 - share)
                 row[:] = layout.to_columns(np.sqrt(own + shared), 0 * row)
         return errors
-
-    def _find_landings(self, study: Study | None) -> np.ndarray | None:
-        """The column on which each value of `study`, or of the fit, lands; None if none moves."""
-        if study is not None:
-            self._check_guides(study)
-        if not self.displacement_std_:
-            return None
-        if study is None and "displacements_" not in vars(self):
-            return self._follow_training("to_landings")
-        if study is None:
-            layout = self._layout()
-            assert isinstance(layout, Layout)  # Only volumes are sampled.
-            shifts = self.displacements_[:, layout.columns] @ np.linalg.inv(layout.steps)
-            places = layout.grid.voxels + shifts
-        else:
-            layout, places = self._place(study)
-        with workers(self.n_jobs) as run:
-            return np.stack(run(layout.to_landings, [(subject,) for subject in places]))
 
     def _layout(self) -> Layout | Chart:
         if is_surface(self.masker_):

@@ -17,11 +17,13 @@ from roiselect.spatial._features import (
     stack,
 )
 from roiselect.spatial._grid import Grid
+from roiselect.spatial._posterior import Quadratic
 from roiselect.spatial._records import FieldModel, Recipe
 from roiselect.spatial._registration import (
     N_FOLDS,
     STEP,
     Registration,
+    linearise_subjects,
     make_level,
     match_subjects,
     register,
@@ -116,6 +118,13 @@ def place_subjects(
 def _place_batch(
     effects: np.ndarray, variances: np.ndarray | None, grid: Grid, model: FieldModel
 ) -> np.ndarray:
+    return places_of(grid, model, match_batch(effects, variances, grid, model)[0])
+
+
+def match_batch(
+    effects: np.ndarray, variances: np.ndarray | None, grid: Grid, model: FieldModel
+) -> tuple[np.ndarray, Features]:
+    """Return the weights of a few subjects' fields, and what was matched."""
     features = _prepare(effects, variances, grid, model["recipe"])
     # A training subject is part of the template, and would be matched to its own noise.
     digests, known = _digests(features), model["known"]
@@ -125,7 +134,18 @@ def _place_batch(
         matched = _follow_stages(Features(*(part[new] for part in features)), grid, model)
         for i, subject in zip(new, matched, strict=True):
             weights[i] = subject
-    return places_of(grid, model, np.stack(weights))
+    return np.stack(weights), features
+
+
+def measure_curvature(
+    features: Features, weights: np.ndarray, grid: Grid, model: FieldModel
+) -> np.ndarray:
+    """Return `Quadratic.blocks` at the subjects' `weights`, against the sharpest template."""
+    stage = model["stages"][-1]
+    level, to_level = make_level(grid, stage["pooling"], model["smoothness"])
+    reference = stage["template"], stage["factor"]
+    rows, _ = linearise_subjects(level, reference, to_level(features), weights, 0, model["limit"])
+    return Quadratic(rows, level.cell_basis).blocks
 
 
 def _follow_stages(features: Features, grid: Grid, model: FieldModel) -> np.ndarray:

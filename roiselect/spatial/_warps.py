@@ -111,6 +111,12 @@ def jacobians(shifts: np.ndarray, flat: np.ndarray) -> np.ndarray:
     return determinants
 
 
+def measure_field(displacements: np.ndarray) -> tuple[float, float]:
+    """The root mean square and the largest length of one subject's (n_voxels, 3)."""
+    squares = np.einsum("va,va->v", displacements, displacements)
+    return np.sqrt(squares.mean()), np.sqrt(squares.max())
+
+
 def extend(grid: Grid, values: np.ndarray) -> np.ndarray:
     """Fill the box with `values` (n, n_voxels), repeating the nearest one outside the mask."""
     return values.take(grid.nearest, axis=-1)

@@ -1,5 +1,6 @@
 """The voxelwise estimator."""
 
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from roiselect import geometry, inputs
 from roiselect._base import MapEstimator, records_warnings
 from roiselect._mixins import DesignMixin, StudyMixin
 from roiselect._parameters import warn
+from roiselect._storage import removing_caches
 from roiselect._types import (
     AtlasLike,
     Column,
@@ -18,6 +20,7 @@ from roiselect._types import (
     DesignLike,
     Labels,
     Maps,
+    Masker,
     MaskLike,
     MeshLike,
     PathLike,
@@ -192,6 +195,7 @@ class MixedEffectsGroupModel(
         self.verbose = verbose
 
     @records_warnings
+    @removing_caches()
     def fit(
         self,
         X: Maps,
@@ -222,7 +226,8 @@ class MixedEffectsGroupModel(
         """
         _checks.check_parameters(self)
         rng = check_random_state(self.random_state)
-        study = self._read_training(X, variances, may_stream=self.correction != "rft")
+        plan = partial(self._plan_cache, y, design_matrix, groups)
+        study = self._read_training(X, variances, None if self.correction == "rft" else plan)
         study, design, self.people_ = self._read_design(study, y, design_matrix, groups)
         linear, known = design.model, None if self.method == "ols" else study.variances
         model = Model.choose(self.method, self.statistic, linear, known is not None)
@@ -344,6 +349,18 @@ class MixedEffectsGroupModel(
             raise ValueError(f"{study.subjects[unscored.argmax()]} covers no tested voxel.")
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return float(np.average(np.nanmean(densities, axis=1), weights=weights))
+
+    def _plan_cache(
+        self,
+        y: Column | None,
+        design_matrix: DesignLike | None,
+        groups: Column | PathLike | None,
+        names: inputs.Names,
+        masker: Masker,
+    ) -> inputs.CacheLayout:
+        """Refuse a wrong design before thousands of files are read."""
+        self._check_design(names, y, design_matrix, groups)
+        return inputs.CacheLayout()
 
     def _means(self, rows: np.ndarray) -> np.ndarray:
         tested_last = np.roll(rows, -self._coding_.get("n_tested", 1), axis=1)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from nilearn.datasets import load_mni152_brain_mask
 from sklearn.exceptions import NotFittedError
 
-from roiselect import BayesianRegionSelector, RandomThreshold, reporting
+from roiselect import BayesianRegionSelector, RandomThreshold, SpatialUncertaintyTemplate, reporting
 from roiselect.reporting._slices import Volume, fits_mni
 from roiselect.reporting._value_plots import displacement_sizes
 
@@ -118,11 +118,12 @@ def test_only_a_mask_like_the_mni_brain_gets_its_anatomy():
 
 
 def test_displacements_are_ranked_under_the_selectors_names():
-    class Fields:
-        displacements_ = np.array([[[0, 0, 1.0]] * 2, [[3, 4, 0], [0, 0, 0]]])
+    fields = SpatialUncertaintyTemplate()
+    fields.displacements_ = np.array([[[0, 0, 1.0]] * 2, [[3, 4, 0], [0, 0, 0]]])
+    fields.displacement_std_ = 1.0
 
     class Selector:
-        spatial_model_, subjects_ = Fields, ["still", "moved"]
+        spatial_model_, subjects_ = fields, ["still", "moved"]
 
     sizes = displacement_sizes(Selector)
     assert list(sizes.index) == ["moved", "still"]

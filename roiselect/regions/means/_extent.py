@@ -8,9 +8,9 @@ those that pass it in a region are active.
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 from scipy import special, stats
 
+from roiselect._compiling import compiled
 from roiselect.inference import Rearrangements
 
 # Low thresholds count wide, weak effects in large regions; high ones, foci and small regions.
@@ -41,16 +41,15 @@ class Scoring(NamedTuple):
 
         `residuals` are those of the null model.
         """
-        counts = np.zeros((self.columns.shape[1], len(self.thresholds) + 1), dtype=np.int32)
-        passed = np.empty(residuals.shape[1], dtype=np.int64)
-        for first in range(0, residuals.shape[1], _VOXELS_AT_ONCE):
-            tile = residuals[:, first : first + _VOXELS_AT_ONCE]
-            tile = (tile / np.fmax.reduce(np.abs(tile), initial=1e-300)).astype(np.float32)
-            tile[np.isnan(tile)] = 0
-            _tally(
-                self.columns @ tile, self.squares @ tile**2, self.thresholds, counts, passed[first:]
-            )
-        return np.cumsum(counts[:, :0:-1], axis=1, dtype=np.int32)[:, ::-1], passed
+        counts = np.zeros((self.columns.shape[1], len(self.thresholds)), dtype=np.int32)
+        scaled = residuals / np.fmax.reduce(np.abs(residuals), initial=1e-300)
+        scaled = np.nan_to_num(scaled.astype(np.float32), copy=False)
+        observed = np.empty(residuals.shape[1], dtype=np.float32)
+        for first in range(0, len(observed), _VOXELS_AT_ONCE):
+            own = slice(first, first + _VOXELS_AT_ONCE)
+            scores, spreads = self.columns @ scaled[:, own], self.squares @ scaled[:, own] ** 2
+            _tally(scores, spreads, self.thresholds, counts, observed[own])
+        return counts, np.searchsorted(self.thresholds, observed)
 
 
 def find_thresholds(n_subjects: int, n_tested: int) -> np.ndarray:
@@ -58,30 +57,30 @@ def find_thresholds(n_subjects: int, n_tested: int) -> np.ndarray:
     return (n_subjects * special.betainccinv(*shape, _NOMINAL_P)).astype(np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled
 def _tally(
     scores: np.ndarray,
     spreads: np.ndarray,
     thresholds: np.ndarray,
     counts: np.ndarray,
-    passed: np.ndarray,
+    heights: np.ndarray,
 ) -> None:
-    n_tested, n_draws, n_voxels = scores.shape
-    heights = np.empty(n_voxels, dtype=np.float32)
-    for draw in range(n_draws):
-        heights[:] = 0
-        for k in range(n_tested):
+    """Add to `counts`. The draws go backwards, which leaves the observed `heights`."""
+    for draw in range(len(counts) - 1, -1, -1):
+        for voxel in range(len(heights)):
+            heights[voxel] = 0
+        for k in range(len(scores)):
             score, spread = scores[k, draw], spreads[k, draw % spreads.shape[1]]
-            for voxel in range(n_voxels):
+            for voxel in range(len(heights)):
                 heights[voxel] += score[voxel] * score[voxel] / (spread[voxel] + np.float32(1e-30))
-        for voxel in range(n_voxels):
-            level = 0
-            while level < len(thresholds) and heights[voxel] > thresholds[level]:
-                level += 1
-            if level:
-                counts[draw, level] += 1
-            if not draw:
-                passed[voxel] = level
+        # A pass for each threshold vectorises, and few thresholds are reached.
+        for level in range(len(thresholds)):
+            count, threshold = np.float32(0), thresholds[level]
+            for voxel in range(len(heights)):
+                count += np.float32(1) if heights[voxel] > threshold else np.float32(0)
+            if not count:
+                break
+            counts[draw, level] += np.int32(count)
 
 
 def bound_active_voxels(

@@ -17,6 +17,11 @@ class RegionalMeans(NamedTuple):
     effects: np.ndarray
     variances: np.ndarray | None  # the mean first-level variance of the region's voxels
 
+    @classmethod
+    def stack(cls, parts: list["RegionalMeans"]) -> "RegionalMeans":
+        effects, variances = zip(*parts, strict=True)
+        return cls(np.vstack(effects), None if variances[0] is None else np.vstack(variances))
+
 
 class Moments(NamedTuple):
     """Of each subject's values in each region."""

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roiselect._parallel import parallel_map
-from roiselect._storage import Rows, column_slices, row_slices
+from roiselect._storage import Rows, column_slices, map_parts, row_tasks, stored_order
 from roiselect.inference import LinearModel, Rearrangements, fit_columns
 from roiselect.regions.means._extent import Scoring, bound_active_voxels
 from roiselect.regions.means._spill_over import Anatomy, estimate_blur, find_shadows
@@ -47,34 +46,38 @@ def summarise_voxels(
     draws: Rearrangements,
     alpha: float,
     n_jobs: int | None = None,
+    verbose: int = 0,
 ) -> VoxelSummary:
     """`effects` are the maps as they were given, and `regions` counts each voxel's from 0."""
     n_regions, own_weights = weights.shape[1], np.median(weights, axis=1)
     fit = _Fit(effects, np.sqrt(own_weights)[:, None], model.orthonormal(own_weights), regions)
     scoring = Scoring.of(fit.basis, model.n_tested, draws)
-    tasks = [(fit, scoring, block) for block in column_slices(effects.shape)]
+    order, inside = stored_order(effects), regions[regions >= 0]
+    tasks = [(fit, scoring, order[block]) for block in column_slices(effects.shape)]
     fitted, n_seen, counts, passed = zip(
-        *parallel_map(_fit_block, tasks, n_jobs=n_jobs), strict=True
+        *map_parts(_fit_block, tasks, effects, n_jobs, verbose, "Voxels"), strict=True
     )
-    coefficients, inside = np.hstack(fitted), regions[regions >= 0]
+    places = np.argsort(order)
+    coefficients, stored = np.hstack(fitted)[:, places], regions[order]
     n_active = bound_active_voxels(
-        np.sum(counts, axis=0), np.concatenate(passed), inside, n_regions, alpha
+        np.sum(counts, axis=0), np.concatenate(passed), stored[stored >= 0], n_regions, alpha
     )
 
     is_low, clear = np.zeros(n_regions, dtype=bool), regions
     # The mean of a few subjects is noise, and would pass for a summit.
-    is_known = 2 * np.concatenate(n_seen) >= len(effects)
+    is_known = 2 * np.concatenate(n_seen)[places] >= len(effects)
     if anatomy is not None and is_known.any():
         by_noise = np.argsort(own_weights, kind="stable")
         some = np.sort(by_noise[:: -(-len(effects) // _MOST_FOR_BLUR)])
-        blur = estimate_blur(
-            effects[some] * fit.roots[some] - fit.basis[some] @ coefficients, anatomy
-        )
+        task = fit, coefficients, some, anatomy
+        (blur,) = map_parts(_measure_blur, [task], effects, n_jobs, 0, "")
         effect = np.where(is_known, coefficients[-model.n_tested :], np.nan).T
         is_low, clear = find_shadows(effect, regions, n_regions, anatomy.positions, blur)
 
-    passes = [(fit, coefficients, clear, n_regions, rows) for rows in row_slices(len(effects))]
-    moments, clear_means = zip(*parallel_map(_describe_rows, passes, n_jobs=n_jobs), strict=True)
+    passes = [(fit, coefficients, clear, n_regions, rows) for rows in row_tasks(effects)]
+    moments, clear_means = zip(
+        *map_parts(_describe_rows, passes, effects, n_jobs, verbose, "Residuals"), strict=True
+    )
     sizes, _, variances = np.concatenate(moments, axis=1)
     n_covering = np.maximum(np.count_nonzero(sizes, axis=0), 1)
     return VoxelSummary(
@@ -88,7 +91,7 @@ def summarise_voxels(
     )
 
 
-def _fit_block(fit: _Fit, scoring: Scoring, block: slice) -> tuple[np.ndarray, ...]:
+def _fit_block(fit: _Fit, scoring: Scoring, block: np.ndarray) -> tuple[np.ndarray, ...]:
     values = fit.effects[:, block] * fit.roots
     coefficients, nuisance = fit_columns(values, fit.basis), fit.basis[:, : -len(scoring.columns)]
     n_seen = len(values) - np.count_nonzero(np.isnan(values), axis=0)
@@ -96,6 +99,12 @@ def _fit_block(fit: _Fit, scoring: Scoring, block: slice) -> tuple[np.ndarray, .
     if nuisance.size:
         values -= nuisance @ fit_columns(values, nuisance)
     return coefficients, n_seen, *scoring.count_exceedances(values)
+
+
+def _measure_blur(fit: _Fit, coefficients: np.ndarray, rows: np.ndarray, anatomy: Anatomy) -> float:
+    return estimate_blur(
+        fit.effects[rows] * fit.roots[rows] - fit.basis[rows] @ coefficients, anatomy
+    )
 
 
 def _describe_rows(

@@ -1,15 +1,16 @@
 """The rule of a numeric c: each region's Bayes factor over its voxels, and the penalty on it."""
 
-from roiselect.regions.thesis._analysis import Analysis, Evidence, plain_evidence, sum_over_networks
+from roiselect.regions.thesis._analysis import Analysis, Evidence, sum_over_networks
 from roiselect.regions.thesis._penalty import penalised_probabilities, tabulate_evidence
 from roiselect.regions.thesis._sampling import check_problem, weigh_regions
+from roiselect.regions.thesis._splitting import DiskLandings
 
 __all__ = [
     "Analysis",
+    "DiskLandings",
     "Evidence",
     "check_problem",
     "penalised_probabilities",
-    "plain_evidence",
     "sum_over_networks",
     "tabulate_evidence",
     "weigh_regions",

@@ -1,5 +1,6 @@
 """One study on one atlas: the costly steps, none of which depends on the penalty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -7,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from roiselect._parallel import parallel_map
+from roiselect._parallel import Result, parallel_map
+from roiselect._storage import DiskMaps
 from roiselect._types import VariancePriorLike
 from roiselect.inputs import Study
 from roiselect.regions.thesis._likelihood import VariancePrior
-from roiselect.regions.thesis._observations import Observations, split_by_region, standardize_design
-from roiselect.regions.thesis._region_fit import RegionFit, fit_region, scale_prior
+from roiselect.regions.thesis._observations import Region, standardize_design
+from roiselect.regions.thesis._region_fit import RegionFit, fit_region
+from roiselect.regions.thesis._splitting import DiskLandings, split_by_region, split_on_disk
+from roiselect.regions.thesis._survey import Survey, scale_prior, survey_region
 
 
 class Evidence(NamedTuple):
@@ -32,39 +36,55 @@ class Analysis:
     columns: np.ndarray  # (n_subjects, n_columns): the tested regressor, then the nuisance
     region_of_voxel: np.ndarray  # counts from 0; -1 outside all regions
     n_regions: int
-    landings: np.ndarray | None
+    landings: np.ndarray | DiskLandings | None
     variance_prior: VariancePriorLike
     n_jobs: int | None
     verbose: int
+    with_errors: bool = False  # the standard errors of the effects take another pass
 
     @cached_property
     def standardizer(self) -> np.ndarray:
         return standardize_design(self.columns)
 
     @cached_property
-    def regions(self) -> dict[int, Observations]:
+    def _design(self) -> np.ndarray:
+        return self.columns @ self.standardizer
+
+    @cached_property
+    def _all_regions(self) -> list[Region]:
+        effects, variances, landings = self.study.effects, self.study.variances, self.landings
+        layout = self._design, self.region_of_voxel, self.n_regions
+        if isinstance(effects, DiskMaps):
+            return split_on_disk(effects, variances, landings, *layout)
+        assert not isinstance(landings, DiskLandings)
+        regions = split_by_region(effects, variances, landings, *layout, self.n_jobs)
+        return [[whole] for whole in regions]
+
+    @cached_property
+    def _surveys(self) -> dict[int, Survey]:
+        surveys = self._run(survey_region, [(own,) for own in self._all_regions], "Prior")
+        return {index: survey for index, survey in enumerate(surveys) if survey.n_values}
+
+    @cached_property
+    def regions(self) -> dict[int, Region]:
         """The regions that hold any value."""
-        regions = split_by_region(
-            self.study.effects,
-            self.study.variances,
-            self.landings,
-            self.columns @ self.standardizer,
-            self.region_of_voxel,
-            self.n_regions,
-        )
-        return {index: region for index, region in enumerate(regions) if len(region.effects)}
+        return {index: self._all_regions[index] for index in self._surveys}
 
     @cached_property
     def prior(self) -> VariancePrior:
         if isinstance(self.variance_prior, str):
-            return scale_prior(list(self.regions.values()))
+            return scale_prior(list(self._surveys.values()))
         return VariancePrior(*map(float, self.variance_prior))
 
     @cached_property
     def fits(self) -> list[RegionFit]:
-        tasks = [(region, self.prior) for region in self.regions.values()]
+        shared = self.prior, self._design, self.with_errors
+        tasks = [(region, self._surveys[index], *shared) for index, region in self.regions.items()]
+        return self._run(fit_region, tasks, "Evidence")
+
+    def _run(self, function: Callable[..., Result], tasks: list[tuple], name: str) -> list[Result]:
         return parallel_map(
-            fit_region, tasks, n_jobs=self.n_jobs, verbose=self.verbose, description="Evidence"
+            function, tasks, n_jobs=self.n_jobs, verbose=self.verbose, description=name
         )
 
     def estimates(self) -> pd.DataFrame:
@@ -76,21 +96,10 @@ class Analysis:
     def coefficients(self) -> np.ndarray:
         """The maps of the standardised design's coefficients, (2, n_voxels, n_columns)."""
         maps = np.zeros((2, len(self.region_of_voxel), self.columns.shape[1]))
-        for region, fit in zip(self.regions.values(), self.fits, strict=True):
-            maps[:, region.voxels] = fit.coefficients
+        is_fitted = np.flatnonzero(np.isin(self.region_of_voxel, list(self.regions)))
+        by_region = is_fitted[np.argsort(self.region_of_voxel[is_fitted], kind="stable")]
+        maps[:, by_region] = np.concatenate([fit.coefficients for fit in self.fits], axis=1)
         return maps
-
-
-def plain_evidence(columns: np.ndarray, coefficients: np.ndarray, spreads: np.ndarray) -> Evidence:
-    """Stand in for an `Analysis` of maps on disk: least squares predicts, and nothing is weighed.
-
-    `coefficients` are those of the `columns` in each voxel, and `spreads` the regions' variances.
-    """
-    standardizer = standardize_design(columns)
-    involved = np.linalg.solve(standardizer, coefficients).T
-    maps = np.array([involved * (np.arange(len(standardizer)) < len(standardizer) - 1), involved])
-    estimates = pd.DataFrame({"between_variance": spreads}).reindex(columns=RegionFit._fields[:-1])
-    return Evidence(estimates, maps, standardizer, (np.nan, np.nan))
 
 
 def sum_over_networks(estimates: pd.DataFrame, prior_probability: np.ndarray | float) -> float:

@@ -1,24 +1,29 @@
 """A region's evidence and posterior mode under both hypotheses, by adaptive quadrature."""
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from roiselect.regions.thesis._likelihood import (
-    RegionLikelihood,
     Surfaces,
     VariancePrior,
+    VoxelTerms,
     compute_surfaces,
     integrate_template,
+    voxel_terms,
 )
-from roiselect.regions.thesis._observations import Observations
+from roiselect.regions.thesis._observations import Region
+from roiselect.regions.thesis._panels import PANEL_WIDTH, Panels
 from roiselect.regions.thesis._peaks import ChebyshevGrid
+from roiselect.regions.thesis._survey import Survey, survey_region
 
 _NEGLIGIBLE = 13.0  # nats below the peak: two millionths of it
 _FIRST_NODES, _MOST_NODES = 17, 513  # 2^k + 1, so that a finer grid keeps the old nodes
 _MOST_ZOOMS = 20
 
+Likelihood = Callable[[np.ndarray], VoxelTerms]
 Tabulate = Callable[[np.ndarray, np.ndarray], Surfaces]
 
 
@@ -34,30 +39,44 @@ class Posterior(NamedTuple):
     shrinkage: np.ndarray  # (n_voxels,): the weight of the regional mean in the template
 
 
-def fit_hypotheses(region: Observations, prior: VariancePrior) -> tuple[Posterior, Posterior]:
+def fit_hypotheses(
+    region: Region, prior: VariancePrior, survey: Survey | None = None
+) -> tuple[Posterior, Posterior]:
     """Return the posteriors of a region with a mean of 0, and of an involved one."""
-    likelihood = RegionLikelihood(region)
+    survey = survey or survey_region(region)
     # The prior vanishes below the first bound and the likelihood falls above the second.
-    smallest = prior.scale / (prior.shape + len(region.effects))
-    widest = np.log([smallest, prior.scale + np.max(region.effects**2)]) + [-2, 2]
-    null, box = _fit_hypothesis(likelihood, prior, False, np.array([widest, widest]))
+    smallest = prior.scale / (prior.shape + survey.n_values)
+    first = widest = np.log([smallest, prior.scale + survey.largest_square]) + [-2, 2]
+    likelihood: Likelihood = partial(voxel_terms, region)
+    if survey.profile is not None:
+        centre = survey.profile.find_peak(prior, survey.n_values)
+        likelihood = Panels(likelihood, centre)
+        first = centre + PANEL_WIDTH * np.array([-0.45, 0.45])
+    likelihood = _keeping_last(likelihood)
+    null, box = _fit_hypothesis(likelihood, prior, False, np.array([first, widest]))
     involved, _ = _fit_hypothesis(likelihood, prior, True, np.array([box[0], widest]))
     return null, involved
 
 
+def _keeping_last(likelihood: Likelihood) -> Likelihood:
+    """Refining the grid of ν² alone asks for the same rows again."""
+    remembered = lru_cache(maxsize=1)(lambda rows: likelihood(np.array(rows)))
+    return lambda between: remembered(tuple(between.tolist()))
+
+
 def _fit_hypothesis(
-    likelihood: RegionLikelihood, prior: VariancePrior, involved: bool, box: np.ndarray
+    likelihood: Likelihood, prior: VariancePrior, involved: bool, box: np.ndarray
 ) -> tuple[Posterior, np.ndarray]:
     def tabulate(log_between: np.ndarray, log_within: np.ndarray) -> Surfaces:
         between, within = np.exp(log_between), np.exp(log_within)
-        terms = integrate_template(likelihood.voxel_terms(between), within)
+        terms = integrate_template(likelihood(between), within)
         return compute_surfaces(terms, between, within, prior, involved)
 
     log_evidence, axes, log_joint = _integrate(tabulate, box)
     mode = _find_mode(tabulate, axes, log_joint)
     at_mode = tabulate(mode[:1], mode[1:])
     between, within = np.exp(mode)
-    terms = likelihood.voxel_terms(np.exp(mode[:1]))
+    terms = likelihood(np.exp(mode[:1]))
     shrinkage = 1 / (1 + within * terms.precision[0])
     mean = at_mode.mean.item()
     template = shrinkage * (mean + within * terms.score[0])
@@ -103,8 +122,10 @@ def _integrate(tabulate: Tabulate, box: np.ndarray) -> tuple[float, np.ndarray, 
 def _fit_range(axis: np.ndarray, matters: np.ndarray, may_shrink: bool) -> tuple[float, float]:
     first, last = int(matters.argmax()), len(axis) - 1 - int(matters[::-1].argmax())
     width = axis[-1] - axis[0]
-    low = axis[first - 1] if first else axis[0] - width / 2
-    high = axis[last + 1] if last < len(axis) - 1 else axis[-1] + width / 2
+    # All the mass at one end means that the peak is far beyond it, as after a wrong first guess.
+    reach = 3 * width if first == last else width / 2
+    low = axis[first - 1] if first else axis[0] - reach
+    high = axis[last + 1] if last < len(axis) - 1 else axis[-1] + reach
     if matters[0] or matters[-1]:
         return (low, high) if may_shrink else (min(low, axis[0]), max(high, axis[-1]))
     return (low, high) if may_shrink and high - low < 0.7 * width else (axis[0], axis[-1])

@@ -9,9 +9,10 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from roiselect.regions.thesis._observations import Observations
+from roiselect._compiling import compiled
+from roiselect.regions.thesis._observations import Observations, Region
+from roiselect.regions.thesis._sums import safe_product_length, sum_values
 
 MEAN_PRIOR_WEIGHT = 1e-3  # λ: the prior of η counts for this many voxels
 _LOG_2PI = math.log(2 * math.pi)
@@ -57,50 +58,18 @@ class Surfaces(NamedTuple):
     log_integrand: np.ndarray  # of the evidence, over log σ² and log ν²
 
 
-class RegionLikelihood:
-    """Reduces a region's values to `VoxelTerms`, for any between-subject variance."""
-
-    def __init__(self, region: Observations) -> None:
-        self._region = region
-        self._starts = region.starts.astype(np.uint64)
-        columns = list(region.design.T[:, region.subjects])
-        self._pairs = column_pairs(len(columns))
-        self._products = np.array(
-            [column * region.effects for column in columns]
-            + [columns[a] * columns[b] for a, b in self._pairs]
-        )
-        self._squares = region.effects**2
-        self._largest_variance = region.variances.max()
-        self._last: tuple[np.ndarray, VoxelTerms] | None = None
-
-    def voxel_terms(self, between_variances: np.ndarray) -> VoxelTerms:
-        # Refining the grid of ν² alone asks for the same rows again.
-        if self._last is None or not np.array_equal(self._last[0], between_variances):
-            self._last = between_variances, self._compute(between_variances)
-        return self._last[1]
-
-    def _compute(self, between: np.ndarray) -> VoxelTerms:
-        if self._largest_variance > 0:
-            sums, squares, log_variances = self._weighted_sums(between)
-        else:
-            sums, squares, _ = self._weighted_sums(np.ones(1))
-            sums, squares = sums / between[:, None], squares / between
-            log_variances = len(self._squares) * np.log(between)
-        n_columns = self._region.design.shape[1]
-        gram = dict(zip(self._pairs, sums[n_columns:], strict=True))
-        terms = eliminate_nuisance(list(sums[:n_columns]), gram)
-        at_zero = -(len(self._squares) * _LOG_2PI + log_variances + squares) / 2
-        return terms._replace(offset=terms.offset + at_zero)
-
-    def _weighted_sums(self, between: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        batch = _safe_product_length(between.min(), between.max() + self._largest_variance)
-        variances = self._region.variances
-        return _sum_values(self._products, self._squares, variances, self._starts, between, batch)
+def voxel_terms(region: Region, between: np.ndarray) -> VoxelTerms:
+    """Reduce a region's values for each of the between-subject variances, in one pass."""
+    offsets, scores, precisions = zip(*(_reduce(own, between) for own in region), strict=True)
+    return VoxelTerms(np.sum(offsets, axis=0), np.hstack(scores), np.hstack(precisions))
 
 
-def column_pairs(n_columns: int) -> list[tuple[int, int]]:
-    """The upper triangle of a symmetric matrix."""
-    return list(combinations_with_replacement(range(n_columns), 2))
+def _reduce(block: Observations, between: np.ndarray) -> VoxelTerms:
+    scores, gram, squares, log_variances = sum_values(block, between)
+    pairs = combinations_with_replacement(range(len(scores)), 2)
+    terms = eliminate_nuisance(list(scores), dict(zip(pairs, gram, strict=True)))
+    at_zero = -(len(block.effects) * _LOG_2PI + log_variances + squares) / 2
+    return terms._replace(offset=terms.offset + at_zero)
 
 
 def eliminate_nuisance(
@@ -133,9 +102,10 @@ def eliminate_nuisance(
 
 def integrate_template(terms: VoxelTerms, within_variances: np.ndarray) -> MeanTerms:
     """Integrate each voxel's μ ~ N(η, ν²) out, for each row and each ν²."""
-    batch = _safe_product_length(1, 1 + within_variances.max() * terms.precision.max())
-    offset, score, precision = _sum_voxels(terms.score, terms.precision, within_variances, batch)
-    return MeanTerms(offset + terms.offset[:, None], score, precision)
+    batch = safe_product_length(1, 1 + within_variances.max() * terms.precision.max())
+    sums = np.empty((3, len(terms.offset), len(within_variances)))
+    _sum_voxels(terms.score, terms.precision, within_variances, batch, sums)
+    return MeanTerms(sums[0] + terms.offset[:, None], sums[1], sums[2])
 
 
 def compute_surfaces(
@@ -156,49 +126,10 @@ def compute_surfaces(
     return Surfaces(mean, peak + prior_precision / 2 * mean**2, joint, integrand)
 
 
-def _safe_product_length(smallest: float, largest: float) -> int:
-    """How many factors can be multiplied without overflow, to take one logarithm for all."""
-    return max(1, int(600 / max(abs(math.log(smallest)), abs(math.log(largest)), 1)))
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _sum_values(
-    products: np.ndarray,
-    squares: np.ndarray,
-    variances: np.ndarray,
-    starts: np.ndarray,
-    between: np.ndarray,
-    batch: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    sums = np.empty((len(products), len(between), len(starts) - 1))
-    weighted_squares, log_variances = np.empty(len(between)), np.zeros(len(between))
-    weights = np.empty(len(variances))
-    for row in range(len(between)):
-        total, variance = 0.0, between[row]
-        for value in range(len(weights)):
-            weights[value] = 1 / (variance + variances[value])
-            total += weights[value] * squares[value]
-        weighted_squares[row] = total
-        for first in range(0, len(weights), batch):
-            factors, product = weights[first : first + batch], 1.0
-            for value in range(len(factors)):
-                product *= factors[value]
-            log_variances[row] -= math.log(product)
-        for channel in range(len(products)):
-            terms = products[channel]
-            for voxel in range(len(starts) - 1):
-                total = 0.0
-                for place in range(starts[voxel], starts[voxel + 1]):
-                    total += weights[place] * terms[place]
-                sums[channel, row, voxel] = total
-    return sums, weighted_squares, log_variances
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled
 def _sum_voxels(
-    scores: np.ndarray, precisions: np.ndarray, within: np.ndarray, batch: int
-) -> np.ndarray:
-    sums = np.empty((3, len(scores), len(within)))
+    scores: np.ndarray, precisions: np.ndarray, within: np.ndarray, batch: int, sums: np.ndarray
+) -> None:
     for row in range(len(scores)):
         for node in range(len(within)):
             variance = within[node]
@@ -218,4 +149,3 @@ def _sum_voxels(
             sums[0, row, node] = (variance * squares - log_inflation) / 2
             sums[1, row, node] = score
             sums[2, row, node] = precision
-    return sums

@@ -7,7 +7,8 @@ from scipy import linalg, optimize, special, stats
 from roiselect import BayesianRegionSelector
 from roiselect.regions.thesis._evidence import fit_hypotheses
 from roiselect.regions.thesis._likelihood import VariancePrior
-from roiselect.regions.thesis._observations import split_by_region
+from roiselect.regions.thesis._splitting import split_by_region
+from roiselect.regions.thesis._survey import survey_region
 
 WEIGHT = 1e-3
 
@@ -103,7 +104,7 @@ def test_both_ratios_with_designs_and_displacements(n_nuisance, displaced):
     design = design[:, [[0], [0, 2], [0, 1, 2]][n_nuisance]]
     landings = rng.integers(5, size=(9, 6), dtype=np.int32) if displaced else None
     (region,) = split_by_region(effects, variances, landings, design, np.zeros(6, dtype=int), 1)
-    null, involved = fit_hypotheses(region, VariancePrior(3, 4))
+    null, involved = fit_hypotheses([region], VariancePrior(3, 4))
 
     dense = DenseModel(effects, variances, (3, 4), landings, design)
     factor = dense.log_evidence(True) - dense.log_evidence(False)
@@ -117,5 +118,26 @@ def test_one_subject_a_voxel_leaves_a_ridge_that_is_still_integrated():
     effects[np.arange(150) % 2, np.arange(150)] = np.random.default_rng(0).normal(0.4, 1, 150)
     (region,) = split_by_region(effects, None, None, np.ones((2, 1)), np.zeros(150, dtype=int), 1)
     dense = DenseModel(effects, None, (3, 2))
-    for involved, posterior in enumerate(fit_hypotheses(region, VariancePrior(3, 2))):
+    for involved, posterior in enumerate(fit_hypotheses([region], VariancePrior(3, 2))):
         assert posterior.log_evidence == pytest.approx(dense.log_evidence(involved), abs=2e-3)
+
+
+@pytest.mark.parametrize("case", ["plain", "no spread", "outlier", "uneven", "no variances"])
+@pytest.mark.parametrize("n_columns", [1, 3])
+def test_interpolation_between_variances_changes_nothing(case, n_columns):
+    rng = np.random.default_rng(0)
+    variances = np.exp(rng.normal(0, 2, (30, 200)))
+    spread = {"no spread": 0, "uneven": np.geomspace(0.01, 100, 200)}.get(case, 1)
+    effects = rng.normal(0.2, np.sqrt(spread + variances))
+    effects[rng.random(effects.shape) < 0.1] = np.nan
+    effects[0, -1] = 1e5 if case == "outlier" else 1
+    design = np.column_stack([rng.normal(size=(30, n_columns - 1)), np.ones(30)])
+    known = None if case == "no variances" else variances
+    region = split_by_region(effects, known, None, design, np.zeros(200, dtype=int), 1)
+    survey, prior = survey_region(region), VariancePrior(3, 0.1)
+    assert survey.profile is not None
+    exact = fit_hypotheses(region, prior, survey._replace(profile=None))
+    for ours, theirs in zip(fit_hypotheses(region, prior), exact, strict=True):
+        assert ours.log_evidence == pytest.approx(theirs.log_evidence, abs=1e-3)
+        assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, abs=1e-3)
+        assert ours.between_variance == pytest.approx(theirs.between_variance, rel=1e-4)

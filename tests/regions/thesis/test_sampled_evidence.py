@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 
 from roiselect import BayesianRegionSelector
 from roiselect.regions.thesis._likelihood import MEAN_PRIOR_WEIGHT, VariancePrior
-from roiselect.regions.thesis._observations import split_by_region
 from roiselect.regions.thesis._sampling import _bridge, _chain
 from roiselect.regions.thesis._sampling._chain import Chain, Model
 from roiselect.regions.thesis._sampling._chib import Gibbs
+from roiselect.regions.thesis._splitting import split_by_region
 from roiselect.simulation import make_disc, make_sphere
 from roiselect.spatial._grid import make_layout
 from roiselect.spatial._sampling import Geometry

@@ -18,10 +18,10 @@ from roiselect._markov import mean_error
 from roiselect.regions.thesis._evidence import fit_hypotheses
 from roiselect.regions.thesis._likelihood import (
     MEAN_PRIOR_WEIGHT,
-    RegionLikelihood,
     VariancePrior,
     compute_surfaces,
     integrate_template,
+    voxel_terms,
 )
 from roiselect.regions.thesis._observations import Observations
 
@@ -51,7 +51,7 @@ class Gibbs:
     ) -> None:
         self.region, self.prior, self.involved, self.point = region, prior, involved, point
         self.rng = np.random.default_rng(seed)
-        self.terms = RegionLikelihood(region).voxel_terms(np.array(point[:1]))
+        self.terms = voxel_terms([region], np.array(point[:1]))
         self.variances = np.array(point)
         self.coefficients = np.zeros((region.design.shape[1], len(region.voxels)))
 
@@ -85,7 +85,7 @@ def estimate_by_chib(
     """Both hypotheses use the same random numbers, so most of their errors cancel."""
     samplers = [
         Gibbs(region, prior, involved, (mode.between_variance, mode.within_variance), seed)
-        for involved, mode in zip((False, True), fit_hypotheses(region, prior), strict=True)
+        for involved, mode in zip((False, True), fit_hypotheses([region], prior), strict=True)
     ]
     full, full_error = _average([s.run for s in samplers], len(region.effects))
     reduced, reduced_error = _average([s.run_reduced for s in samplers], len(region.voxels))

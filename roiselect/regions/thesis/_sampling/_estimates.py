@@ -85,7 +85,7 @@ def weigh_regions(
 
 def _set_chib(estimates: pd.DataFrame, analysis: Analysis, random_state: Seed) -> None:
     seeds = spawn_seeds(random_state, analysis.n_regions)
-    tasks = [(region, analysis.prior, seeds[j]) for j, region in analysis.regions.items()]
+    tasks = [(whole, analysis.prior, seeds[j]) for j, (whole,) in analysis.regions.items()]
     columns = ["null_log_evidence", "log_bayes_factor", "log_bayes_factor_error"]
     estimates.loc[list(analysis.regions), columns] = parallel_map(
         estimate_by_chib,

@@ -1,0 +1,77 @@
+"""The likelihood of a large region for any σ², from few passes over its values.
+
+Its terms are smooth in log σ², with poles no nearer than π to the real line. On a panel one unit
+wide, ten Chebyshev nodes therefore give about eleven digits, and the posterior rarely leaves the
+panel around a rough estimate.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.interpolate import CubicSpline
+
+from roiselect.regions.thesis._likelihood import VariancePrior, VoxelTerms, voxel_terms
+from roiselect.regions.thesis._observations import Observations
+
+PANEL_WIDTH = 1.0
+_NODES = chebpts1(10)
+_TO_SERIES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
+_COARSE = np.arange(-10.0, 3)  # log σ², relative to the values' mean square
+_FINE = np.linspace(_COARSE[0], _COARSE[-1], 241)
+_SAMPLED = 10  # one voxel in so many is enough for a rough estimate
+
+
+class Profile(NamedTuple):
+    """The restricted log likelihood of some of a region's voxels, on a coarse grid of σ²."""
+
+    level: float
+    n_values: int = 0
+    heights: np.ndarray = np.zeros(len(_COARSE))
+
+    def add(self, block: Observations) -> "Profile":
+        some = block.head(-(-len(block.voxels) // _SAMPLED))
+        offset, score, precision = voxel_terms([some], np.exp(self.level + _COARSE))
+        precision = np.where(precision > 0, precision, 1)
+        heights = offset + np.sum(score**2 / precision - np.log(precision), axis=1) / 2
+        return Profile(self.level, self.n_values + len(some.effects), self.heights + heights)
+
+    def find_peak(self, prior: VariancePrior, n_values: int) -> float:
+        """Estimate log σ² in a region of `n_values`."""
+        heights = _refinement() @ self.heights * n_values / max(self.n_values, 1)
+        return (
+            self.level + _FINE[np.argmax(heights + prior.log_density(np.exp(self.level + _FINE)))]
+        )
+
+
+@cache
+def _refinement() -> np.ndarray:
+    return CubicSpline(_COARSE, np.eye(len(_COARSE)))(_FINE)
+
+
+class Panels:
+    """Interpolates the `exact` terms; a panel is tabulated when it is first needed."""
+
+    def __init__(self, exact: Callable[[np.ndarray], VoxelTerms], centre: float) -> None:
+        self._exact, self._centre = exact, centre
+        self._series: dict[int, list[np.ndarray]] = {}
+
+    def __call__(self, between: np.ndarray) -> VoxelTerms:
+        """`between` is in increasing order."""
+        places = (np.log(between) - self._centre) / PANEL_WIDTH
+        if places[-1] - places[0] > 1:  # One pass costs less than several panels.
+            return self._exact(between)
+        panels = np.rint(places)
+        basis = np.cos(np.arccos(2 * (places - panels))[:, None] * np.arange(len(_NODES)))
+        if panels[0] == panels[-1]:
+            return VoxelTerms(*(basis @ series for series in self._tabulate(int(panels[0]))))
+        parts = [self(between[panels == own]) for own in np.unique(panels)]
+        return VoxelTerms(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _tabulate(self, panel: int) -> list[np.ndarray]:
+        if panel not in self._series:
+            terms = self._exact(np.exp(self._centre + PANEL_WIDTH * (panel + _NODES / 2)))
+            self._series[panel] = [_TO_SERIES @ table for table in terms]
+        return self._series[panel]
