@@ -1,6 +1,7 @@
 """A region's evidence and posterior mode under both hypotheses, by adaptive quadrature."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from roiselect.regions.thesis._likelihood import (
     voxel_terms,
 )
 from roiselect.regions.thesis._observations import Region
-from roiselect.regions.thesis._panels import PANEL_WIDTH, Panels
+from roiselect.regions.thesis._panels import OutOfReach, Panels
 from roiselect.regions.thesis._peaks import ChebyshevGrid
 from roiselect.regions.thesis._survey import Survey, survey_region
 
@@ -46,15 +47,22 @@ def fit_hypotheses(
     survey = survey or survey_region(region)
     # The prior vanishes below the first bound and the likelihood falls above the second.
     smallest = prior.scale / (prior.shape + survey.n_values)
-    first = widest = np.log([smallest, prior.scale + survey.largest_square]) + [-2, 2]
-    likelihood: Likelihood = partial(voxel_terms, region)
+    widest = np.log([smallest, prior.scale + survey.largest_square]) + [-2, 2]
+    exact = partial(voxel_terms, region)
     if survey.profile is not None:
-        centre = survey.profile.find_peak(prior, survey.n_values)
-        likelihood = Panels(likelihood, centre)
-        first = centre + PANEL_WIDTH * np.array([-0.45, 0.45])
+        panels = Panels(exact, survey.profile.find_peak(prior, survey.n_values))
+        with suppress(OutOfReach, FloatingPointError):
+            return _fit_both(panels, prior, panels.first_box, widest)
+    return _fit_both(exact, prior, widest, widest)
+
+
+def _fit_both(
+    likelihood: Likelihood, prior: VariancePrior, between: np.ndarray, within: np.ndarray
+) -> tuple[Posterior, Posterior]:
+    """The search starts from these ranges of the log variances."""
     likelihood = _keeping_last(likelihood)
-    null, box = _fit_hypothesis(likelihood, prior, False, np.array([first, widest]))
-    involved, _ = _fit_hypothesis(likelihood, prior, True, np.array([box[0], widest]))
+    null, box = _fit_hypothesis(likelihood, prior, False, np.array([between, within]))
+    involved, _ = _fit_hypothesis(likelihood, prior, True, np.array([box[0], within]))
     return null, involved
 
 
@@ -122,10 +130,8 @@ def _integrate(tabulate: Tabulate, box: np.ndarray) -> tuple[float, np.ndarray, 
 def _fit_range(axis: np.ndarray, matters: np.ndarray, may_shrink: bool) -> tuple[float, float]:
     first, last = int(matters.argmax()), len(axis) - 1 - int(matters[::-1].argmax())
     width = axis[-1] - axis[0]
-    # All the mass at one end means that the peak is far beyond it, as after a wrong first guess.
-    reach = 3 * width if first == last else width / 2
-    low = axis[first - 1] if first else axis[0] - reach
-    high = axis[last + 1] if last < len(axis) - 1 else axis[-1] + reach
+    low = axis[first - 1] if first else axis[0] - width / 2
+    high = axis[last + 1] if last < len(axis) - 1 else axis[-1] + width / 2
     if matters[0] or matters[-1]:
         return (low, high) if may_shrink else (min(low, axis[0]), max(high, axis[-1]))
     return (low, high) if may_shrink and high - low < 0.7 * width else (axis[0], axis[-1])

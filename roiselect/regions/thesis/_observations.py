@@ -40,12 +40,13 @@ class Observations:
             design,
         )
 
-    def head(self, n_voxels: int) -> Self:
-        """The first voxels alone."""
-        starts = self.starts[: n_voxels + 1]
-        own = slice(starts[-1])
+    def thin(self, step: int) -> Self:
+        """Keep one voxel in every `step`."""
+        firsts, counts = self.starts[:-1:step], np.diff(self.starts)[::step]
+        starts = np.append(0, np.cumsum(counts))
+        own = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], counts)
         values = self.effects[own], self.variances[own]
-        return self.of(self.voxels[:n_voxels], starts, self.subjects[own], self.design, *values)
+        return self.of(self.voxels[::step], starts, self.subjects[own], self.design, *values)
 
     @cached_property
     def landings(self) -> np.ndarray:

@@ -16,12 +16,12 @@ from scipy.interpolate import CubicSpline
 from roiselect.regions.thesis._likelihood import VariancePrior, VoxelTerms, voxel_terms
 from roiselect.regions.thesis._observations import Observations
 
-PANEL_WIDTH = 1.0
+_REACH = 1.1  # from the estimate; a search that goes further is better begun afresh
 _NODES = chebpts1(10)
 _TO_SERIES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
 _COARSE = np.arange(-10.0, 3)  # log σ², relative to the values' mean square
 _FINE = np.linspace(_COARSE[0], _COARSE[-1], 241)
-_SAMPLED = 10  # one voxel in so many is enough for a rough estimate
+_SAMPLED = 11  # one voxel in so many is enough for a rough estimate
 
 
 class Profile(NamedTuple):
@@ -32,7 +32,7 @@ class Profile(NamedTuple):
     heights: np.ndarray = np.zeros(len(_COARSE))
 
     def add(self, block: Observations) -> "Profile":
-        some = block.head(-(-len(block.voxels) // _SAMPLED))
+        some = block.thin(_SAMPLED)
         offset, score, precision = voxel_terms([some], np.exp(self.level + _COARSE))
         precision = np.where(precision > 0, precision, 1)
         heights = offset + np.sum(score**2 / precision - np.log(precision), axis=1) / 2
@@ -51,18 +51,23 @@ def _refinement() -> np.ndarray:
     return CubicSpline(_COARSE, np.eye(len(_COARSE)))(_FINE)
 
 
+class OutOfReach(Exception):
+    """The rough estimate was far off, as when it missed an outlier."""
+
+
 class Panels:
     """Interpolates the `exact` terms; a panel is tabulated when it is first needed."""
 
     def __init__(self, exact: Callable[[np.ndarray], VoxelTerms], centre: float) -> None:
         self._exact, self._centre = exact, centre
+        self.first_box = centre + np.array([-0.45, 0.45])
         self._series: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, between: np.ndarray) -> VoxelTerms:
         """`between` is in increasing order."""
-        places = (np.log(between) - self._centre) / PANEL_WIDTH
-        if places[-1] - places[0] > 1:  # One pass costs less than several panels.
-            return self._exact(between)
+        places = np.log(between) - self._centre
+        if max(-places[0], places[-1]) > _REACH:
+            raise OutOfReach
         panels = np.rint(places)
         basis = np.cos(np.arccos(2 * (places - panels))[:, None] * np.arange(len(_NODES)))
         if panels[0] == panels[-1]:
@@ -72,6 +77,6 @@ class Panels:
 
     def _tabulate(self, panel: int) -> list[np.ndarray]:
         if panel not in self._series:
-            terms = self._exact(np.exp(self._centre + PANEL_WIDTH * (panel + _NODES / 2)))
+            terms = self._exact(np.exp(self._centre + panel + _NODES / 2))
             self._series[panel] = [_TO_SERIES @ table for table in terms]
         return self._series[panel]
