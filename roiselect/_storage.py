@@ -142,6 +142,13 @@ Rows: TypeAlias = np.ndarray | DiskMaps
 Maps = TypeVar("Maps", np.ndarray, DiskMaps)
 
 
+def view_columns(maps: Maps, block: slice) -> Maps:
+    """Select columns without reading or copying them, so that a task carries only its own."""
+    return (
+        maps.take(np.arange(maps.shape[1])[block]) if isinstance(maps, DiskMaps) else maps[:, block]
+    )
+
+
 def combine_rows(weights: sparse.csr_array, maps: Maps) -> Maps:
     """Return ``weights @ maps``; for maps on disk, as a view."""
     return maps.combine(weights) if isinstance(maps, DiskMaps) else weights @ maps

@@ -85,9 +85,13 @@ class Family:
     ) -> Outcome:
         """Run a permutation test; with ``pooled``, clusters form at a quantile of the draws."""
         if isinstance(self.effects, np.ndarray):  # Maps on disk are best read in their order.
-            self._reorder(by_height=correction == "max_t")
-        effects = self.effects.take(self.voxels, axis=1)
-        variances = None if self.variances is None else self.variances.take(self.voxels, axis=1)
+            # Tiles with no missing value take a shorter route.
+            incomplete = self.fit.n_subjects[self.voxels] < len(self.effects)
+            self.voxels = self.voxels[np.argsort(incomplete, kind="stable")]
+        effects, variances = self.effects, self.variances
+        if not np.array_equal(self.voxels, np.arange(len(self.heights))):
+            effects = effects.take(self.voxels, axis=1)
+            variances = None if variances is None else variances.take(self.voxels, axis=1)
         scale = CommonScale.of(self.fit.test_dof[self.voxels], self.numerator_dof)
         kind = choose_null_maps(self.model, variances is not None, draws)
         maps = kind(effects, variances, self.design, scale, self.model, draws)
@@ -114,17 +118,6 @@ class Family:
         labels = np.zeros(len(support), dtype=np.int32)
         labels[voxels] = find_clusters(self.heights[voxels], -1.0, True, graph)[0]
         return labels
-
-    def _reorder(self, by_height: bool) -> None:
-        """Lay the voxels out for speed alone.
-
-        Stepping down reads them by height, and tiles with no missing value take a shorter route.
-        """
-        if by_height:
-            heights = self.heights[self.voxels]
-            self.voxels = self.voxels[np.argsort(np.abs(heights) if self.two_sided else heights)]
-        incomplete = self.fit.n_subjects[self.voxels] < len(self.effects)
-        self.voxels = self.voxels[np.argsort(incomplete, kind="stable")]
 
     def _expected_peaks(self) -> tuple[np.ndarray, np.ndarray]:
         grid, dof = self.layout.grid, self.dof

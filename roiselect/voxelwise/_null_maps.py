@@ -1,7 +1,12 @@
 """Maps of heights under rearranged designs; the observed map is the first of them."""
 
+from collections.abc import Callable, Iterator
+from copy import copy
+from typing import Self
+
 import numpy as np
 
+from roiselect._storage import view_columns
 from roiselect.inference import LinearModel, Rearrangements, fit_columns
 from roiselect.voxelwise._fit import Model, as_student_t, columns, fit_voxels
 from roiselect.voxelwise._gaussian import fit_gaussian
@@ -16,6 +21,7 @@ class NullMaps:
     """The Freedman-Lane procedure on the tested voxels; this class fits least squares."""
 
     batch_size = 250  # draws per matrix product; fixed, so that rounding does not depend on n_jobs
+    widest_batch = 1000  # where whole maps are not needed
 
     def __init__(
         self,
@@ -35,16 +41,39 @@ class NullMaps:
     def __len__(self) -> int:
         return self.effects.shape[1]
 
+    def view(self, block: slice) -> Self:
+        """The same test on a block of the voxels, which is not read yet."""
+        return self._select(block, view_columns)
+
+    def load(self, voxels: np.ndarray) -> Self:
+        """The same test on some voxels, in memory."""
+        return self._select(voxels, lambda maps, voxels: maps[:, voxels])
+
+    def _select(self, voxels: slice | np.ndarray, select: Callable[..., np.ndarray]) -> Self:
+        part = copy(self)
+        part.effects = select(self.effects, voxels)
+        part.variances = None if self.variances is None else select(self.variances, voxels)
+        part.scale = self.scale._replace(rows=self.scale.rows[voxels])
+        return part
+
     def heights(self, draws: slice, cutoff: float, two_sided: bool) -> np.ndarray:
         """Return the draws' maps, (n_draws, n_voxels), exact beyond ``cutoff``."""
-        designs = self._designs(draws)
         maps = np.empty((len(self.draws.signs[draws]), len(self)), dtype=self.dtype)
-        width = max(_VALUES_AT_ONCE // max(len(maps), len(self.effects) // 2, 128), 1)
+        for tile, heights in self.tiles(draws, cutoff, two_sided):
+            maps[:, tile] = heights
+        return maps
+
+    def tiles(
+        self, draws: slice, cutoff: float, two_sided: bool
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield `heights` for a few voxels at a time."""
+        designs, n_draws = self._designs(draws), len(self.draws.signs[draws])
+        width = max(_VALUES_AT_ONCE // max(n_draws, len(self.effects) // 2, 128), 1)
         for start in range(0, len(self), width):
             tile = slice(start, start + width)
             data = self.effects[:, tile], columns(self.variances, tile)
-            maps[:, tile] = self.scale.convert(self._fit(*data, designs, cutoff, two_sided), start)
-        return maps
+            heights = self.scale.convert(self._fit(*data, designs, cutoff, two_sided), start)
+            yield tile, np.ascontiguousarray(heights, dtype=self.dtype)
 
     def rounding(self, heights: np.ndarray, cutoff: float) -> np.ndarray:
         """Bound the relative error of heights, for the sake of draws that should tie."""
@@ -95,6 +124,8 @@ class MixedNullMaps(NullMaps):
     The observed design gets the same treatment as every other, so the approximation cannot affect
     the error rate.
     """
+
+    widest_batch = 250  # the exact fits take a call for each draw and tile
 
     def rounding(self, heights: np.ndarray, cutoff: float) -> np.ndarray:
         return np.where(heights >= cutoff, 1e-6, 1e-4)

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 from joblib import effective_n_jobs
-from numba import njit
-from tqdm.auto import tqdm
 
-from roiselect._parallel import parallel_stream
+from roiselect._parallel import parallel_map, parallel_stream
+from roiselect._storage import column_slices
 from roiselect.inference import step_down_p
 from roiselect.voxelwise._graph import Graph, enhance, find_clusters
 from roiselect.voxelwise._null_maps import NullMaps
+from roiselect.voxelwise._step_down import count_spans, find_spans
 from roiselect.voxelwise._student import height_of, squash, unsquash
 
 _N_REFITTED = 100  # voxels of a null map, on average, in which a mixed model is fitted exactly
@@ -36,12 +36,21 @@ class PermutationTest:
         cutoff = self._cutoff()
         heights = self._observed(cutoff)
         observed = (np.abs(heights) if self.two_sided else heights).astype(float)
-        order = np.argsort(observed, kind="stable").astype(np.uint32)
-        bars = _lower(observed, self.maps.rounding(observed, cutoff))
-        counter = partial(_count_step_down, order, bars[order], self.two_sided)
-        counts = np.empty(len(order), dtype=np.int64)
-        counts[order] = 1 + self._count(counter, len(order), cutoff)
-        return step_down_p(observed, counts, len(self.maps.draws))
+        order = np.argsort(observed)
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(order))
+        bars = _lower(observed, self.maps.rounding(observed, cutoff))[order]
+        # Where the allowance for rounding jumps, a bar must not fall below an earlier one.
+        bars = np.minimum.accumulate(bars[::-1])[::-1].copy()
+        tasks = [
+            (self.maps.view(block), ranks[block], bars, cutoff, self.two_sided)
+            for block in self._blocks()
+        ]
+        spans = parallel_map(
+            find_spans, tasks, n_jobs=self.n_jobs, verbose=self.verbose, description="Permutations"
+        )
+        counts = 1 + count_spans(np.concatenate(spans), len(order))
+        return step_down_p(observed, counts[ranks], len(self.maps.draws))
 
     def clusters(
         self, graph: Graph, threshold: float, by_mass: bool
@@ -86,7 +95,11 @@ class PermutationTest:
         return min(height_of(share, self.maps.scale.dof, self.two_sided), margin * threshold)
 
     def _observed(self, cutoff: float) -> np.ndarray:
-        return self.maps.heights(slice(0, 1), cutoff, self.two_sided)[0]
+        tasks = [(self.maps.view(own), slice(1), cutoff, self.two_sided) for own in self._blocks()]
+        return np.hstack(parallel_map(NullMaps.heights, tasks, n_jobs=self.n_jobs))[0]
+
+    def _blocks(self) -> list[slice]:
+        return column_slices(self.maps.effects.shape)
 
     def _against_maximum(
         self, bars: np.ndarray, score: Callable[[np.ndarray], np.ndarray], cutoff: float
@@ -104,9 +117,11 @@ class PermutationTest:
         starts = np.arange(1, len(self.maps.draws), self.maps.batch_size)
         shares = np.array_split(starts, min(len(starts), 16 * effective_n_jobs(self.n_jobs)))
         tasks = [(self.maps, share, cutoff, self.two_sided, counter, size) for share in shares]
-        results = parallel_stream(_count_batches, tasks, n_jobs=self.n_jobs)
+        results = parallel_stream(
+            _count_batches, tasks, n_jobs=self.n_jobs, verbose=self.verbose, description=description
+        )
         counts = np.zeros(size, dtype=np.int64)
-        for result in tqdm(results, total=len(tasks), desc=description, disable=not self.verbose):
+        for result in results:
             counts += result
         return counts
 
@@ -129,21 +144,6 @@ def _count_batches(
         for heights in maps.heights(slice(start, start + maps.batch_size), cutoff, two_sided):
             counter(heights, counts)
     return counts
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _count_step_down(
-    ascending: np.ndarray,
-    bars: np.ndarray,
-    two_sided: bool,
-    heights: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    largest = -1e300
-    for place in range(len(ascending)):
-        height = heights[ascending[place]]
-        largest = max(largest, abs(height) if two_sided else height)
-        counts[place] += largest >= bars[place]
 
 
 def _count_maximum(

@@ -1,0 +1,79 @@
+"""The counts of the step-down max-T test, from blocks of voxels in any order.
+
+With the voxels ranked by their observed height, a draw counts against a rank if its height at that
+rank or a lower one reaches the rank's bar. So each height of a draw covers a span of ranks, and a
+few spans, from its record heights, cover all that the others do.
+"""
+
+import numpy as np
+
+from roiselect._compiling import compiled
+from roiselect.voxelwise._null_maps import NullMaps
+
+_NO_HEIGHT = 1e30  # compiled loops take no infinity
+_RUN = 64  # heights that are searched for a record at once
+
+
+def find_spans(
+    maps: NullMaps, ranks: np.ndarray, bars: np.ndarray, cutoff: float, two_sided: bool
+) -> np.ndarray:
+    """Return rows of (draw, first rank, end) for a block of voxels that have these `ranks`.
+
+    `bars` are those of all ranks, and never fall. The observed map is left out.
+    """
+    order = np.argsort(ranks)
+    maps, ranks, found = maps.load(order), ranks[order], []
+    for first in range(1, len(maps.draws), maps.widest_batch):
+        draws = slice(first, first + maps.widest_batch)
+        records = np.full(len(maps.draws.signs[draws]), -_NO_HEIGHT, dtype=maps.dtype)
+        for tile, heights in maps.tiles(draws, cutoff, two_sided):
+            places = np.empty(heights.size, dtype=np.uint32)
+            count = _find_records(heights, two_sided, records, places)
+            rows, voxels = np.divmod(places[:count], heights.shape[1])
+            found.append((first + rows, ranks[tile][voxels], heights[rows, voxels]))
+    rows, starts, heights = map(np.concatenate, zip(*found, strict=True))
+    heights = np.abs(heights) if two_sided else heights
+    reaches = heights >= bars[starts]
+    ends = np.searchsorted(bars, heights[reaches], side="right")
+    return _merge(np.column_stack([rows[reaches], starts[reaches], ends]), len(bars))
+
+
+def count_spans(spans: np.ndarray, n_ranks: int) -> np.ndarray:
+    """Count, for each rank, the draws whose spans cover it."""
+    _, starts, ends = _merge(spans, n_ranks).T
+    changes = np.bincount(starts, minlength=n_ranks + 1) - np.bincount(ends, minlength=n_ranks + 1)
+    return np.cumsum(changes[:-1])
+
+
+def _merge(spans: np.ndarray, n_ranks: int) -> np.ndarray:
+    """Join each draw's overlapping spans."""
+    if not len(spans):
+        return spans
+    # On one line, with room for every rank of each draw.
+    offsets = spans[:, 0] * (n_ranks + 1)
+    order = np.argsort(offsets + spans[:, 1])
+    spans, offsets = spans[order], offsets[order]
+    ends = np.maximum.accumulate(offsets + spans[:, 2])
+    is_first = np.append(True, (offsets + spans[:, 1])[1:] > ends[:-1])
+    return np.column_stack([spans[is_first, :2], (ends - offsets)[np.roll(is_first, -1)]])
+
+
+@compiled
+def _find_records(
+    heights: np.ndarray, two_sided: bool, records: np.ndarray, places: np.ndarray
+) -> int:
+    """Note where each row beats its entry in `records`, which is raised; return how often."""
+    count, width = 0, heights.shape[1]
+    for draw in range(len(heights)):
+        record = records[draw]
+        for first in range(0, width, _RUN):
+            run, beats = heights[draw, first : first + _RUN], False
+            for v in range(len(run)):
+                beats |= (abs(run[v]) if two_sided else run[v]) > record
+            for v in range(len(run) if beats else 0):
+                height = abs(run[v]) if two_sided else run[v]
+                if height > record:
+                    record, places[count] = height, draw * width + first + v
+                    count += 1
+        records[draw] = record
+    return count
