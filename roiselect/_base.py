@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from roiselect._parallel import one_blas_thread
 from roiselect._parameters import recorded_warnings
 from roiselect._types import (
     Masker,
@@ -32,7 +33,7 @@ def records_warnings(fit: Fit) -> Fit:
         for name in fitted_state(self):
             delattr(self, name)
         try:
-            with recorded_warnings() as record:
+            with recorded_warnings() as record, one_blas_thread():
                 result = fit(self, *args, **kwargs)
         except BaseException:
             vars(self).clear()
