@@ -1,6 +1,15 @@
-"""The settings that the compiled loops share."""
+"""The settings that compiled loops share.
+
+A first run compiles them, so they take their arrays from the caller where they can: each kind of
+allocation or array expression in a loop costs tenths of a second to compile.
+"""
 
 from numba import njit
+from numba.extending import register_jitable
 
-# Without the interpreter's lock, so that threads scale. Such a loop must not meet a NaN.
+# Without the interpreter's lock, so that threads scale.
+compiled_with_nan = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+# The same with reordered arithmetic, for loops that meet no NaN and no infinity.
 compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
+# For functions that only such loops call, which then need no wrapper for Python.
+inner = register_jitable(fastmath=True, error_model="numpy")

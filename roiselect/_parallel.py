@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 Runner = Callable[[Callable[..., object], Iterable[tuple]], list]
 
 _TASKS_AHEAD = 4  # for each thread; their results wait in memory
@@ -63,6 +64,20 @@ def local_map(
     """A `parallel_map` in this process, for light work on arrays that are too large to send."""
     with one_blas_thread():
         return list(_in_threads(function, list(tasks), _count_threads(n_jobs) or 1))
+
+
+def side_by_side(
+    first: Callable[[], Result], second: Callable[[], Other], n_jobs: int | None
+) -> tuple[Result, Other]:
+    """Take two independent steps at once, so that each fills the other's serial stretches.
+
+    The second may run in another thread, whose warnings are not recorded.
+    """
+    if (_count_threads(n_jobs) or 1) == 1:
+        return first(), second()
+    with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(second)
+        return first(), pending.result()
 
 
 @contextmanager

@@ -42,16 +42,12 @@ def make_spatial_model(
 
 def fit_spatial_model(
     model: SpatialUncertaintyTemplate | None, study: Study, memory: Memory
-) -> SpatialUncertaintyTemplate | None:
+) -> tuple[SpatialUncertaintyTemplate | None, np.ndarray | None]:
+    """Return the fitted model, and each value's template voxel unless nothing is displaced."""
     if model is None:
-        return None
+        return None, None
     key = cache_key(memory, "displacements", model, study.effects, study.variances, study.guides)
-    return remember(memory, key, lambda: model._fit_study(study))
-
-
-def training_landings(model: SpatialUncertaintyTemplate | None) -> np.ndarray | None:
-    """The template voxel of each training value; None where nothing is displaced."""
-    return None if model is None else find_landings(model, None)
+    return remember(memory, key, lambda: (model, model._fit_study(study)))
 
 
 def new_landings(model: SpatialUncertaintyTemplate | None, study: Study) -> np.ndarray | None:

@@ -29,7 +29,6 @@ from roiselect.regions._alignment import (
     SpatialSetting,
     fit_spatial_model,
     make_spatial_model,
-    training_landings,
 )
 from roiselect.regions._partitions import gain_over_random
 from roiselect.regions._settings import check_spatial_uncertainty, check_variance_prior
@@ -102,7 +101,7 @@ def compare_atlases(
     splits = list(check_cv(cv).split(study.effects))
     shared = {"random_state": random_state, "n_jobs": n_jobs, "verbose": verbose}
     spatial_model = make_spatial_model(spatial_uncertainty, study.masker, **shared)
-    landings = training_landings(fit_spatial_model(spatial_model, study, memory))
+    landings = fit_spatial_model(spatial_model, study, memory)[1]
 
     rows, densities = {}, {}
     for name, labels in tqdm(labelings.items(), desc="Atlases", disable=not verbose):

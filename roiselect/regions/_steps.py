@@ -1,9 +1,7 @@
 """The steps that lead from what `fit` was given to a summary that no longer holds the maps."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +12,14 @@ from sklearn.utils import check_random_state
 
 from roiselect._caching import cache_key, remember
 from roiselect._mixins import StudyOutline
-from roiselect._parallel import local_map
+from roiselect._parallel import side_by_side
 from roiselect._parameters import warn
 from roiselect._storage import DiskMaps, Rows, map_parts, row_tasks
 from roiselect._types import Memory, Seed, VariancePriorLike
 from roiselect.geometry import NEEDS_MESH, coordinates_apart, lacks_mesh, neighbour_edges
 from roiselect.inference import Rearrangements, draw_rearrangements, measure_maps
 from roiselect.inputs import Design, Parcellation, Study
-from roiselect.regions._alignment import fit_spatial_model, training_landings
+from roiselect.regions._alignment import fit_spatial_model
 from roiselect.regions._streaming import Aligned, align_on_disk
 from roiselect.regions.means import (
     Anatomy,
@@ -107,18 +105,18 @@ def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
     with_errors = plan.n_perm is None or key is not None  # A memory serves both rules.
     settings = plan.variance_prior, plan.n_jobs, plan.verbose, with_errors
     analysis = Analysis(study, design.regressors, regions, n_regions, landings, *settings)
-    steps: list[Callable[[], object]] = [partial(_weigh, analysis, spatial_model, prior, plan, key)]
-    draws = None
-    if plan.n_perm is not None:
+    weigh = partial(_weigh, analysis, spatial_model, prior, plan, key)
+    if plan.n_perm is None:
+        evidence, draws, voxels = weigh(), None, None
+    else:
         model, rng = design.model, check_random_state(plan.random_state)
         draws = draw_rearrangements(model, plan.n_perm, rng, ranking, flips=model.needs_flips)
         weights = weigh_subjects(moments, means.variances)
         data = study.effects, weights, regions, _anatomy(study), model, draws
-        steps.append(partial(summarise_voxels, *data, plan.alpha, plan.n_jobs, plan.verbose))
-    # Each keeps a core busy while the other waits for the interpreter. On disk, both have enough
-    # to do, and would need twice the memory.
-    is_on_disk = isinstance(study.effects, DiskMaps)
-    evidence, *voxels = local_map(call, zip(steps), 1 if is_on_disk else plan.n_jobs)
+        scan = partial(summarise_voxels, *data, plan.alpha, plan.n_jobs, plan.verbose)
+        # On disk, either keeps the cores busy, and both at once would need twice the memory.
+        n_jobs = 1 if isinstance(study.effects, DiskMaps) else plan.n_jobs
+        evidence, voxels = side_by_side(weigh, scan, n_jobs)
     return Summary(
         problem.outline,
         problem.people,
@@ -131,7 +129,7 @@ def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
         means,
         evidence,
         draws,
-        voxels[0] if voxels else None,
+        voxels,
         parcellation.probabilities,
     )
 
@@ -171,8 +169,7 @@ def _align(problem: Problem, ranking: np.ndarray, averager: Averager, plan: Plan
     if isinstance(study.effects, DiskMaps):
         settings = plan.memory, plan.n_jobs, plan.verbose
         return align_on_disk(study, model, ranking, averager, *settings)
-    model = fit_spatial_model(model, study, plan.memory)
-    landings = training_landings(model)
+    model, landings = fit_spatial_model(model, study, plan.memory)
     return Aligned(model, landings, averager.average(study.effects, study.variances, landings))
 
 

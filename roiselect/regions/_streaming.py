@@ -39,7 +39,7 @@ def align_on_disk(
     sample = np.sort(ranking[ranks.round().astype(int)])
     matcher = landings = None
     if model is not None:
-        model = fit_spatial_model(model, study.take(sample), memory)
+        model = fit_spatial_model(model, study.take(sample), memory)[0]
     if model is not None and model.displacement_std_:
         matcher = copy(model).set_params(n_jobs=1)
         maps = [own for own in (study.effects, study.variances) if own is not None]

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
@@ -12,7 +13,7 @@ from tqdm.auto import tqdm
 from roiselect._base import MapEstimator, records_warnings
 from roiselect._caching import cache_key, remember
 from roiselect._mixins import StudyMixin, outline_study
-from roiselect._parallel import Runner, workers
+from roiselect._parallel import Runner, side_by_side, workers
 from roiselect._parameters import check_choice, check_number, warn
 from roiselect._types import (
     Column,
@@ -160,7 +161,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
     _sizes_: np.ndarray | None = None
     _weight_variances_: np.ndarray
     _weights_: np.ndarray | None
-    displacements_ = _OnDemand(lambda model: model._follow_training("to_displacements"))
+    displacements_ = _OnDemand(lambda model: model._expand_fields())
     displacement_errors_ = _OnDemand(lambda model: model._spread_errors())
 
     def __init__(
@@ -232,20 +233,22 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
         self : SpatialUncertaintyTemplate
         """
         self._check_parameters(design_matrix)
-        return self._fit(add_guides(self._read_training(X, variances), align_on))
+        self._fit(add_guides(self._read_training(X, variances), align_on), with_landings=False)
+        return self
 
     @records_warnings
-    def _fit_study(self, study: Study) -> Self:
-        """Fit a study that another estimator has read."""
+    def _fit_study(self, study: Study) -> np.ndarray | None:
+        """Fit a study that another estimator has read; return where its values land."""
         self._check_parameters(None)
         if study.masker is None and self.mask is not None:
-            return self._fit(
-                replace(self._read_training(study.effects, study.variances), guides=study.guides)
+            study = replace(
+                self._read_training(study.effects, study.variances), guides=study.guides
             )
-        self._keep_study(study.effects, outline_study(study))
-        return self._fit(study)
+        else:
+            self._keep_study(study.effects, outline_study(study))
+        return self._fit(study, with_landings=True)
 
-    def _fit(self, study: Study) -> Self:
+    def _fit(self, study: Study, with_landings: bool) -> np.ndarray | None:
         if lacks_mesh(self.masker_):
             raise ValueError(f"Displacements cannot be estimated, because {NEEDS_MESH}.")
         if is_surface(self.masker_):
@@ -260,9 +263,11 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
         layout = self._layout()
         self._check_geometry(layout.grid)
         self._check_size(study, layout.grid, _number_or_none(self.smoothness))
-        key = cache_key(self.memory, "template", self, study.effects, study.variances, study.guides)
+        maps = study.effects, study.variances, study.guides
+        key = cache_key(self.memory, "template", self, *maps, with_landings)
         with workers(self.n_jobs) as run:
-            results = remember(self.memory, key, lambda: self._estimate(study, layout, run))
+            estimate = partial(self._estimate, study, layout, run, with_landings)
+            results, landings = remember(self.memory, key, estimate)
         plain = (
             _weighted_mean(study, results["between_subject_std_"])
             if is_surface(self.masker_)
@@ -272,10 +277,12 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
             self._set_map(name, layout.to_columns(value, None if name == "template_std" else plain))
         for name, value in results.items():
             setattr(self, name, value)
-        return self
+        return landings
 
-    def _estimate(self, study: Study, layout: Layout | Chart, run: Runner) -> dict[str, Any]:
-        """Return the fitted attributes; under "maps", those over the grid's voxels."""
+    def _estimate(
+        self, study: Study, layout: Layout | Chart, run: Runner, with_landings: bool
+    ) -> tuple[dict[str, Any], np.ndarray | None]:
+        """Return the fitted attributes, with those over the grid under "maps", and the landings."""
         order = canonical_order(study.effects if study.guides is None else study.guides[:, 0])
         effects, variances = _on_grid(study, layout, order)
         matched = (
@@ -283,13 +290,21 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
             if study.guides is None
             else (layout.to_grid(study.guides[order]), None)
         )
-        model, places, state = self._fit_fields(matched[0], matched[1], layout.grid, run)
-        template = unaligned = estimate_template(effects, variances, None, layout.grid, run)
+        average = partial(estimate_template, effects, variances, grid=layout.grid, run=run)
+        match = partial(self._fit_fields, *matched, layout.grid, run)
+        fitted, unaligned = side_by_side(match, partial(average, None), self.n_jobs)
+        model, places, state = fitted
+
+        def land(places: np.ndarray | list[np.ndarray]) -> np.ndarray | None:
+            tasks = [(places[i],) for i in np.argsort(order)]
+            return np.stack(run(layout.to_landings, tasks)) if with_landings else None
+
+        template, landings = unaligned, None
         if places is not None:
-            between = unaligned.between_variance
-            template = estimate_template(
-                effects, variances, places, layout.grid, run, between, model["std"]
+            aligned = partial(
+                average, places, between=unaligned.between_variance, displacement_std=model["std"]
             )
+            template, landings = side_by_side(aligned, partial(land, places), self.n_jobs)
         results: dict[str, Any] = {
             "maps": {
                 "template": template.mean,
@@ -319,7 +334,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
             results["displacements_"] = np.stack(fields)
             model["sampled"] = sampled.weights
             results |= sampled.attributes | {"maps": results["maps"] | sampled.maps}
-        return results
+            landings = land(sampled.places) if results["displacement_std_"] else None
+        return results, landings
 
     def _fit_fields(
         self, effects: np.ndarray, variances: np.ndarray | None, grid: Grid, run: Runner
@@ -494,15 +510,13 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
         effects, variances = _on_grid(study, layout)
         return effects, variances if self.has_variances_ else None
 
-    def _follow_training(self, method: str) -> np.ndarray:
-        """Call a method of the layout on the places of each training subject."""
-        layout = self._layout()
-        convert, weights = getattr(layout, method), self._weights_
+    def _expand_fields(self) -> np.ndarray:
+        layout, weights = self._layout(), self._weights_
         if weights is None:
             return np.zeros((len(self.subjects_), self.n_features_in_, 3), dtype=np.float32)
-        tasks = [(convert, layout.grid, self._model_, row) for row in weights]
+        tasks = [(layout, self._model_, row) for row in weights]
         with workers(self.n_jobs) as run:
-            return np.stack(run(_convert_places, tasks))
+            return np.stack(run(_expand_field, tasks))
 
     def _measure_fields(self) -> np.ndarray:
         """Each subject's root-mean-square and largest displacement."""
@@ -560,13 +574,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
             )
 
 
-def _convert_places(
-    convert: Callable[[np.ndarray], np.ndarray],
-    grid: Grid,
-    model: FieldModel,
-    weights: np.ndarray,
-) -> np.ndarray:
-    return convert(places_of(grid, model, weights[None])[0])
+def _expand_field(layout: Layout | Chart, model: FieldModel, weights: np.ndarray) -> np.ndarray:
+    return layout.to_displacements(places_of(layout.grid, model, weights[None])[0])
 
 
 def _weighted_mean(study: Study, between_std: float) -> np.ndarray:

@@ -130,15 +130,15 @@ class Layout:
     def to_landings(self, places: np.ndarray) -> np.ndarray:
         """Give the column nearest to where each one is sent."""
         voxels = tuple(np.rint(places.T).astype(np.intp))
-        landings = (
-            self.grid.to_volume(np.arange(1, len(places) + 1)).flat[
-                np.ravel_multi_index(voxels, self.grid.shape, mode="clip")
-            ]
-            - 1
-        )
+        landings = self._numbers.take(np.ravel_multi_index(voxels, self.grid.shape, mode="clip"))
         outside = landings < 0
         landings[outside] = self._tree.query(places[outside] @ self.steps)[1]
         return self.columns[landings].astype(np.int32).take(self._inverse)
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        """Each voxel's number in the grid's mask; -1 outside it."""
+        return self.grid.to_volume(np.arange(1, len(self.columns) + 1)) - 1
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -6,18 +6,16 @@ All volumes are C-contiguous.
 
 from typing import Any
 
-import numba
 import numpy as np
 
+from roiselect._compiling import compiled, inner
 from roiselect.spatial._grid import Grid
 
 # Indices are unsigned throughout, which spares numba its test for negative ones.
 _ZERO, _ONE = np.uint64(0), np.uint64(1)
 
-compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
-
-@compiled
+@inner
 def _locate_on_axis(position: Any, size: int, stride: int) -> tuple:
     position = min(max(position, np.float32(0)), np.float32(size - 1))
     index = min(np.uint64(np.int32(position)), np.uint64(size - 1))
@@ -25,7 +23,7 @@ def _locate_on_axis(position: Any, size: int, stride: int) -> tuple:
     return index * np.uint64(stride), step, position - np.floor(position)
 
 
-@compiled
+@inner
 def locate(x: float, y: float, z: float, shape: tuple) -> tuple:
     """Return a place's cell: its first corner, the steps to the others, and the fractions."""
     start_x, step_x, along_x = _locate_on_axis(x, shape[0], shape[1] * shape[2])
@@ -34,12 +32,12 @@ def locate(x: float, y: float, z: float, shape: tuple) -> tuple:
     return start_x + start_y + start_z, step_x, step_y, step_z, along_x, along_y, along_z
 
 
-@compiled
+@inner
 def _between(low: float, high: float, fraction: float) -> float:
     return low + fraction * (high - low)
 
 
-@compiled
+@inner
 def read(flat: np.ndarray, offset: int, cell: tuple) -> float:
     """Interpolate, in a cell from `locate`, the volume that starts at `offset` in `flat`."""
     start, dx, dy, dz, x, y, z = cell
@@ -54,14 +52,14 @@ def read(flat: np.ndarray, offset: int, cell: tuple) -> float:
     return _between(near, far, x)
 
 
-@compiled
+@inner
 def _share(flat: np.ndarray, index: int, step: int, fraction: float, value: float) -> None:
     upper = fraction * value
     flat[index] += value - upper
     flat[index + step] += upper
 
 
-@compiled
+@inner
 def spread(flat: np.ndarray, offset: int, cell: tuple, value: float) -> None:
     """The adjoint of `read`: share `value` among the cell's corners."""
     start, dx, dy, dz, x, y, z = cell
@@ -74,41 +72,49 @@ def spread(flat: np.ndarray, offset: int, cell: tuple, value: float) -> None:
     _share(flat, a + dx + dy, dz, z, y * far)
 
 
-@compiled
 def interpolate(volumes: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Read `volumes` (n, x, y, z) at `places` (n_places, 3); return (n, n_places)."""
-    flat, shape, size = volumes.reshape(-1), volumes.shape[1:], volumes[0].size
     values = np.empty((len(volumes), len(places)), dtype=volumes.dtype)
-    for v in range(len(places)):
-        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
-        for n in range(len(volumes)):
-            values[n, v] = read(flat, n * size, cell)
+    _interpolate(volumes.reshape(-1), volumes.shape[1:], places, values)
     return values
 
 
 @compiled
-def splat(volumes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
-    """The adjoint of `interpolate`: add `values` (n, n_places) to `volumes` (n, x, y, z)."""
-    flat, shape, size = volumes.reshape(-1), volumes.shape[1:], volumes[0].size
+def _interpolate(flat: np.ndarray, shape: tuple, places: np.ndarray, values: np.ndarray) -> None:
+    size = len(flat) // len(values)
     for v in range(len(places)):
         cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
-        for n in range(len(volumes)):
+        for n in range(len(values)):
+            values[n, v] = read(flat, n * size, cell)
+
+
+def splat(volumes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """The adjoint of `interpolate`: add `values` (n, n_places) to `volumes` (n, x, y, z)."""
+    _splat(volumes.reshape(-1), volumes.shape[1:], places, values)
+
+
+@compiled
+def _splat(flat: np.ndarray, shape: tuple, places: np.ndarray, values: np.ndarray) -> None:
+    size = len(flat) // len(values)
+    for v in range(len(places)):
+        cell = locate(places[v, 0], places[v, 1], places[v, 2], shape)
+        for n in range(len(values)):
             spread(flat, n * size, cell, values[n, v])
 
 
 def displace(grid: Grid, field: np.ndarray) -> np.ndarray:
     """Return the places (n_voxels, 3) to which a `field` (3, x, y, z) in mm sends the mask."""
     per_mm = ((grid.extent > 0) / grid.spacing).astype(field.dtype)
-    return _displace(field.reshape(3, -1), grid.flat, grid.voxels, per_mm)
+    places = np.empty(grid.voxels.shape, dtype=field.dtype)
+    _displace(field.reshape(3, -1), grid.flat, grid.voxels, per_mm, places)
+    return places
 
 
 @compiled
 def _displace(
-    field: np.ndarray, flat: np.ndarray, voxels: np.ndarray, per_mm: np.ndarray
-) -> np.ndarray:
-    places = np.empty(voxels.shape, dtype=field.dtype)
+    field: np.ndarray, flat: np.ndarray, voxels: np.ndarray, per_mm: np.ndarray, places: np.ndarray
+) -> None:
     for v in range(len(voxels)):
         index = np.uint64(flat[v])
         for axis in range(3):
             places[v, axis] = np.float32(voxels[v, axis]) + field[axis, index] * per_mm[axis]
-    return places

@@ -8,7 +8,6 @@ from roiselect._parallel import workers
 from roiselect._storage import row_slices
 from roiselect.inputs import Study
 from roiselect.spatial._estimator import SpatialUncertaintyTemplate
-from roiselect.spatial._grid import Layout
 from roiselect.spatial._matching import BATCH, match_batch, measure_curvature, places_of
 from roiselect.spatial._posterior import weight_variances
 from roiselect.spatial._warps import measure_field
@@ -22,21 +21,12 @@ class Fields(NamedTuple):
     sizes: np.ndarray  # so that a report need not compute every field again
 
 
-def find_landings(model: SpatialUncertaintyTemplate, study: Study | None) -> np.ndarray | None:
-    """The column on which each value of `study`, or of the fit, lands; None if none moves."""
-    if study is not None:
-        model._check_guides(study)
+def find_landings(model: SpatialUncertaintyTemplate, study: Study) -> np.ndarray | None:
+    """The column on which each value of `study` lands; None if none moves."""
+    model._check_guides(study)
     if not model.displacement_std_:
         return None
-    if study is None and "displacements_" not in vars(model):
-        return model._follow_training("to_landings")
-    if study is None:
-        layout = model._layout()
-        assert isinstance(layout, Layout)  # Only volumes are sampled.
-        shifts = model.displacements_[:, layout.columns] @ np.linalg.inv(layout.steps)
-        places = layout.grid.voxels + shifts
-    else:
-        layout, places = model._place(study)
+    layout, places = model._place(study)
     with workers(model.n_jobs) as run:
         return np.stack(run(layout.to_landings, [(subject,) for subject in places]))
 

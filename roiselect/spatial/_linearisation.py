@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from roiselect._compiling import compiled
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import Features
 from roiselect.spatial._grid import Grid
-from roiselect.spatial._interpolation import compiled, displace, locate, read
+from roiselect.spatial._interpolation import displace, locate, read
 
 CELL_SIZE = 0.75  # in kernel widths, and at most three voxels
 N_LAGS = 4  # voxels; the slopes' correlation has died out by then
@@ -52,8 +53,11 @@ class Level:
         n_voxels = len(self.cells)
         coins = np.frombuffer(np.random.default_rng(seed).bytes(n_voxels), dtype=np.int8)
         sums = np.zeros((self.cell_grid.mask.size, 12), dtype=np.float32)
-        scores = _accumulate(table, self.places(weights), *features, coins, self.cells, sums)
-        redundancy = _redundancy(scores, self.grid.voxels, self.numbers)
+        scores = np.zeros((n_voxels + 1, 4), dtype=np.float32)  # the last row is for no voxel
+        places, flat = self.places(weights), table.reshape(-1)
+        _accumulate(flat, self.grid.shape, places, *features, coins, self.cells, sums, scores)
+        lags = np.zeros((2, 3, N_LAGS + 1), dtype=np.float32)
+        redundancy = _redundancy(scores, self.grid.voxels, self.numbers, *lags)
         scales = np.full((12, 1), 1 / min(redundancy, limit), dtype=np.float32)
         scales[PROBE] **= 0.5
         rows = np.multiply(sums.T, scales, order="C").reshape(12, *self.cell_grid.shape)
@@ -62,17 +66,18 @@ class Level:
 
 @compiled
 def _accumulate(
-    table: np.ndarray,
+    flat: np.ndarray,
+    shape: tuple,
     places: np.ndarray,
     values: np.ndarray,
     precisions: np.ndarray,
     coins: np.ndarray,
     cells: np.ndarray,
     sums: np.ndarray,
-) -> np.ndarray:
-    """Fill `sums`; return each voxel's standardised residual and slopes, and a row of zeros."""
-    flat, shape, size = table.reshape(-1), table.shape[1:], table[0].size
-    scores = np.zeros((len(places) + 1, 4), dtype=np.float32)
+    scores: np.ndarray,
+) -> None:
+    """Fill `sums`, and put each voxel's standardised residual and slopes in `scores`."""
+    size = len(flat) // 5
     for v in range(len(places)):
         at = locate(places[v, 0], places[v, 1], places[v, 2], shape)
         root = np.sqrt(precisions[v] * read(flat, 4 * size, at))
@@ -87,23 +92,25 @@ def _accumulate(
         for k in range(6):
             sums[cell, k] += terms[k]
             sums[cell, 6 + k] += products[k]
-    return scores
 
 
 @compiled
-def _redundancy(scores: np.ndarray, voxels: np.ndarray, numbers: np.ndarray) -> float:
+def _redundancy(
+    scores: np.ndarray,
+    voxels: np.ndarray,
+    numbers: np.ndarray,
+    residuals: np.ndarray,
+    slopes: np.ndarray,
+) -> float:
     """How many times more the force varies than it would with independent voxels.
 
     That is the sum over lags of the residuals' correlation times the slopes', axis by axis. Only
     residuals on slopes count: the magnitude of noise is less smooth where there is no signal.
     """
-    # Expressions of whole arrays would take a second longer to compile.
     summed = 0.0
     for v in range(len(scores)):
         summed += scores[v, 1] ** 2 + scores[v, 2] ** 2 + scores[v, 3] ** 2
     floor, total = np.float32(0.5 * summed / len(scores)), 0.0
-    residuals = np.zeros((3, N_LAGS + 1), dtype=np.float32)
-    slopes = np.zeros((3, N_LAGS + 1), dtype=np.float32)
     for v in range(len(voxels)):
         steepness = scores[v, 1] ** 2 + scores[v, 2] ** 2 + scores[v, 3] ** 2
         weight = steepness - floor

@@ -7,8 +7,8 @@ from N(0, A): solving for it too gives every trace that the evidence needs.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from roiselect._compiling import compiled, inner
 from roiselect.spatial._basis import FieldBasis
-from roiselect.spatial._interpolation import compiled
 from roiselect.spatial._linearisation import CURVATURE, FORCE, PROBE
 
 N_STEPS = 6  # of conjugate gradients; the next round carries on from there
@@ -42,7 +42,8 @@ class Quadratic:
         """
         priors = (np.broadcast_to(std, len(start)).clip(1e-6) ** -2.0).astype(np.float32)
         means, targets, diagonal = map(_by_control_point, (start, self.targets, self.diagonal))
-        residuals = _solve(self.kernels, self.curvature, diagonal, priors, targets, means, N_STEPS)
+        residuals, direction = np.empty_like(targets), np.empty_like(targets[0, 0])
+        _solve(self.kernels, self.curvature, diagonal, priors, targets, means, residuals, direction)
         norms, forces, errors = (np.vecdot(means, x).T for x in (means, targets, residuals))
         # With the residuals added, these two are right to second order in the solver's error.
         gain, determined = (forces[0] + errors[0]) / 2, forces[1] + errors[1]
@@ -55,8 +56,8 @@ def move_to_zero(rows: np.ndarray, basis: FieldBasis, weights: np.ndarray) -> No
     """Turn the force at `weights` into the force that the same quadratic has at zero weights."""
     fields = basis.forward(weights)
     for subject, field in zip(rows, fields, strict=True):
-        pull = _symmetric_product(subject[CURVATURE].reshape(6, -1), field.reshape(3, -1))
-        subject[FORCE] += pull.reshape(field.shape)
+        _bend(subject[CURVATURE].reshape(6, -1), field.reshape(3, -1))
+        subject[FORCE] += field
 
 
 def estimate_std(summaries: np.ndarray) -> float:
@@ -93,45 +94,48 @@ def _solve(
     priors: np.ndarray,
     targets: np.ndarray,
     means: np.ndarray,
-    n_steps: int,
-) -> np.ndarray:
-    """Preconditioned conjugate gradients on `means`, in place; return the residuals.
+    residuals: np.ndarray,
+    direction: np.ndarray,
+) -> None:
+    """Preconditioned conjugate gradients on `means`, in place, leaving the `residuals`.
 
     This is compiled, though BLAS does the work, so that threads do not queue for the interpreter.
     """
-    residuals = np.empty_like(targets)
+    size = len(direction)
     for i in range(len(targets)):
         for k in range(2):
-            mean, residual = means[i, k], residuals[i, k]
+            mean, residual, progress = means[i, k], residuals[i, k], 1.0
             change = _times(kernels, curvature[i], priors[i], mean)
-            direction, progress = np.zeros_like(mean), 1.0
-            for b in range(len(mean)):
-                residual[b] = targets[i, k, b] - change[b]
-            for _ in range(n_steps):
+            for b in range(size):
+                residual[b], direction[b] = targets[i, k, b] - change[b], 0
+            for _ in range(N_STEPS):
                 previous, progress = progress, 0.0
-                for b in range(len(mean)):
+                for b in range(size):
                     progress += residual[b] ** 2 / (diagonal[i, b] + priors[i])
                 if progress < 1e-20:
                     break
-                kept = np.float32(progress / previous)
-                for b in range(len(mean)):
+                kept, bend = np.float32(progress / previous), 0.0
+                for b in range(size):
                     direction[b] = residual[b] / (diagonal[i, b] + priors[i]) + kept * direction[b]
                 change = _times(kernels, curvature[i], priors[i], direction)
-                length = np.float32(progress / np.dot(direction, change))
-                for b in range(len(mean)):
+                for b in range(size):
+                    bend += direction[b] * change[b]
+                length = np.float32(progress / bend)
+                for b in range(size):
                     mean[b] += length * direction[b]
                     residual[b] -= length * change[b]
-    return residuals
 
 
-@compiled
+@inner
 def _times(kernels: tuple, curvature: np.ndarray, prior: float, weights: np.ndarray) -> np.ndarray:
     """Multiply by the posterior precision. Each product also moves its axis to the other end."""
     values = weights
-    for kernel in kernels:
+    for axis in range(3):
+        kernel = kernels[axis]
         values = np.dot(values.reshape(kernel.shape[1], -1).T, kernel.T).reshape(-1)
-    values = _symmetric_product(curvature, values.reshape(3, -1)).reshape(-1)
-    for kernel in kernels[::-1]:
+    _bend(curvature, values.reshape(3, -1))
+    for axis in range(2, -1, -1):
+        kernel = kernels[axis]
         values = np.dot(kernel.T, values.reshape(-1, kernel.shape[0]).T).reshape(-1)
     for b in range(len(values)):
         values[b] += prior * weights[b]
@@ -139,11 +143,11 @@ def _times(kernels: tuple, curvature: np.ndarray, prior: float, weights: np.ndar
 
 
 @compiled
-def _symmetric_product(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    products = np.empty_like(vectors)
-    x, y, z = vectors[0], vectors[1], vectors[2]
-    for axis, (with_x, with_y, with_z) in enumerate(((0, 3, 4), (3, 1, 5), (4, 5, 2))):
-        a, b, c, out = matrices[with_x], matrices[with_y], matrices[with_z], products[axis]
-        for cell in range(len(out)):
-            out[cell] = a[cell] * x[cell] + b[cell] * y[cell] + c[cell] * z[cell]
-    return products
+def _bend(matrices: np.ndarray, vectors: np.ndarray) -> None:
+    """Multiply each cell's vector by its symmetric matrix, in place."""
+    for cell in range(vectors.shape[1]):
+        x, y, z = vectors[0, cell], vectors[1, cell], vectors[2, cell]
+        xy, xz, yz = matrices[3, cell], matrices[4, cell], matrices[5, cell]
+        vectors[0, cell] = matrices[0, cell] * x + xy * y + xz * z
+        vectors[1, cell] = xy * x + matrices[1, cell] * y + yz * z
+        vectors[2, cell] = xz * x + yz * y + matrices[2, cell] * z

@@ -8,9 +8,10 @@ from operator import call
 
 import numpy as np
 
+from roiselect._compiling import compiled
 from roiselect._parallel import Runner
 from roiselect.spatial._features import Features
-from roiselect.spatial._interpolation import compiled, locate, spread
+from roiselect.spatial._interpolation import locate, spread
 from roiselect.spatial._separable import apply_separable, blur, gaussian_matrix
 
 N_BANDS = 4  # of an octave each: from one voxel up to a lobe

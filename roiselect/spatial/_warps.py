@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from roiselect._compiling import compiled
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._grid import Grid
-from roiselect.spatial._interpolation import compiled, displace, interpolate, locate, read, splat
+from roiselect.spatial._interpolation import displace, interpolate, locate, read, splat
 from roiselect.spatial._separable import blur
 
 MIN_JACOBIAN = 0.1  # a margin above 0, where a field folds

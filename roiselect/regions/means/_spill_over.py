@@ -7,8 +7,9 @@ Signal that has merely spilt over therefore lies well below a higher place just 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
+
+from roiselect._compiling import compiled_with_nan
 
 _MISREGISTRATION = 3.0  # mm; it blurs the group's signal, but not the subjects' noise
 _WIDEST_BLUR = 12.0  # mm; smoother residuals come from shared noise, not from a blur
@@ -67,10 +68,8 @@ def find_shadows(
     pairs = KDTree(centres, balanced_tree=False).query_pairs(_REACH * blur, output_type="ndarray")
     values = _smooth_within_regions(values, sizes, owners, centres / (blur / 2), pairs)
     directions = (totals / lengths[:, None])[owners]
-    own, outside = (
-        np.vecdot(values, directions),
-        _highest_outside(values, directions, owners, pairs),
-    )
+    own, outside = np.vecdot(values, directions), np.zeros(len(values))
+    _find_highest_outside(values, directions, owners, pairs, outside)
     cells = _Cells(owners, sizes, own, outside, levels)
     shadow = outside > _TOWERING * levels[owners]
     # In a large region noise can outweigh a thin rim of spill, so the rim is judged alone too.
@@ -125,15 +124,19 @@ def _pool(
     return cell_of_voxel, centres, sizes, values, owners[first]
 
 
-@njit(cache=True, nogil=True)
 def _smooth_within_regions(
     values: np.ndarray, sizes: np.ndarray, owners: np.ndarray, places: np.ndarray, pairs: np.ndarray
 ) -> np.ndarray:
-    totals = sizes.astype(np.float64)
-    sums = values.copy()
-    for cell in range(len(values)):
-        for k in range(values.shape[1]):
-            sums[cell, k] *= totals[cell]
+    own = sizes[:, None] * np.column_stack([np.ones(len(values)), values])
+    sums = own.copy()
+    _add_neighbours(own, owners, places, pairs, sums)
+    return sums[:, 1:] / sums[:, :1]
+
+
+@compiled_with_nan
+def _add_neighbours(
+    values: np.ndarray, owners: np.ndarray, places: np.ndarray, pairs: np.ndarray, sums: np.ndarray
+) -> None:
     for pair in range(len(pairs)):
         a, b = pairs[pair, 0], pairs[pair, 1]
         if owners[a] == owners[b]:
@@ -141,23 +144,20 @@ def _smooth_within_regions(
             for axis in range(3):
                 distance += (places[a, axis] - places[b, axis]) ** 2
             kernel = np.exp(-distance / 2)
-            totals[a] += kernel * sizes[b]
-            totals[b] += kernel * sizes[a]
             for k in range(values.shape[1]):
-                sums[a, k] += kernel * sizes[b] * values[b, k]
-                sums[b, k] += kernel * sizes[a] * values[a, k]
-    for cell in range(len(values)):
-        for k in range(values.shape[1]):
-            sums[cell, k] /= totals[cell]
-    return sums
+                sums[a, k] += kernel * values[b, k]
+                sums[b, k] += kernel * values[a, k]
 
 
-@njit(cache=True, nogil=True)
-def _highest_outside(
-    values: np.ndarray, directions: np.ndarray, owners: np.ndarray, pairs: np.ndarray
-) -> np.ndarray:
+@compiled_with_nan
+def _find_highest_outside(
+    values: np.ndarray,
+    directions: np.ndarray,
+    owners: np.ndarray,
+    pairs: np.ndarray,
+    highest: np.ndarray,
+) -> None:
     """For each cell, the highest value within reach in another region, in its own direction."""
-    highest = np.zeros(len(values))
     for pair in range(len(pairs)):
         for side in range(2):
             cell, other = pairs[pair, side], pairs[pair, 1 - side]
@@ -167,4 +167,3 @@ def _highest_outside(
                     height += values[other, k] * directions[cell, k]
                 if height > highest[cell]:
                     highest[cell] = height
-    return highest

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from roiselect._compiling import compiled_with_nan
 
 # No subject counts for more than about four typical ones: flips need several who matter, and a
 # quiet map may merely be in other units.
@@ -33,7 +34,8 @@ class Moments(NamedTuple):
 
 def describe_by_region(values: np.ndarray, regions: np.ndarray, n_regions: int) -> Moments:
     """`regions` is (n_subjects, n_voxels), or one row for all, and -1 outside all regions."""
-    counts, origins, sums, squares = _sum_by_region(values, np.atleast_2d(regions), n_regions)
+    counts, origins, sums, squares = totals = np.zeros((4, len(values), n_regions))
+    _sum_by_region(values, np.atleast_2d(regions), totals)
     divisors = np.where(counts > 0, counts, np.nan)
     offsets = sums / divisors
     return Moments(counts, origins + offsets, np.maximum(squares / divisors - offsets**2, 0))
@@ -44,10 +46,9 @@ def average_by_region(values: np.ndarray, regions: np.ndarray, n_regions: int) -
     return describe_by_region(values, regions, n_regions).means
 
 
-@njit(cache=True, nogil=True)
-def _sum_by_region(values: np.ndarray, regions: np.ndarray, n_regions: int) -> np.ndarray:
+@compiled_with_nan
+def _sum_by_region(values: np.ndarray, regions: np.ndarray, sums: np.ndarray) -> None:
     """Sum around each region's first value, so that a large mean costs the squares no digits."""
-    sums = np.zeros((4, len(values), n_regions))
     for subject in range(len(values)):
         own = regions[subject % len(regions)]
         for voxel in range(values.shape[1]):
@@ -59,7 +60,6 @@ def _sum_by_region(values: np.ndarray, regions: np.ndarray, n_regions: int) -> n
                 sums[0, subject, region] += 1
                 sums[2, subject, region] += offset
                 sums[3, subject, region] += offset * offset
-    return sums
 
 
 def weigh_subjects(moments: Moments, first_level: np.ndarray | None) -> np.ndarray:

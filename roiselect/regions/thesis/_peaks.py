@@ -4,8 +4,9 @@ import math
 from functools import cache
 
 import numpy as np
-from numba import njit
 from numpy.polynomial.chebyshev import chebpts1
+
+from roiselect._compiling import compiled_with_nan, inner
 
 _MOST_NODES = 20  # beyond it, rounding spoils the power series
 
@@ -27,7 +28,8 @@ class ChebyshevGrid:
         row, column = divmod(table.argmax(), self._sizes[1])
         # A log likelihood is large and nearly flat: its level would swamp the high powers.
         series = ((table.ravel() - table.flat[0]) @ self._to_powers).reshape(table.shape)
-        return _climb(series, chebpts1(self._sizes[0])[row], chebpts1(self._sizes[1])[column])
+        start = chebpts1(self._sizes[0])[row], chebpts1(self._sizes[1])[column]
+        return np.array(_climb(series, *start))
 
     def locate(self, places: np.ndarray) -> np.ndarray:
         """Take places from [-1, 1] to the box."""
@@ -45,7 +47,7 @@ def _inverse_vandermonde(size: int) -> np.ndarray:
     return np.linalg.inv(np.vander(chebpts1(size), increasing=True))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@inner
 def _evaluate(series: np.ndarray, x: float, y: float) -> tuple[float, ...]:
     """The value, the two slopes and the three second derivatives, by Horner's rule."""
     f = fx = fy = fxx = fxy = fyy = 0.0
@@ -58,8 +60,8 @@ def _evaluate(series: np.ndarray, x: float, y: float) -> tuple[float, ...]:
     return f, fx, fy, fxx, fxy, fyy
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _climb(series: np.ndarray, x: float, y: float) -> np.ndarray:
+@compiled_with_nan
+def _climb(series: np.ndarray, x: float, y: float) -> tuple[float, float]:
     """Newton's method within [-1, 1]², halving each step until it goes up."""
     f, fx, fy, fxx, fxy, fyy = _evaluate(series, x, y)
     for _ in range(50):
@@ -79,4 +81,4 @@ def _climb(series: np.ndarray, x: float, y: float) -> np.ndarray:
         f, fx, fy, fxx, fxy, fyy = trial
         if step <= 1e-4:
             break
-    return np.array([x, y])
+    return x, y
