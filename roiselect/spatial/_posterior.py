@@ -43,7 +43,8 @@ class Quadratic:
         priors = (np.broadcast_to(std, len(start)).clip(1e-6) ** -2.0).astype(np.float32)
         means, targets, diagonal = map(_by_control_point, (start, self.targets, self.diagonal))
         residuals, direction = np.empty_like(targets), np.empty_like(targets[0, 0])
-        _solve(self.kernels, self.curvature, diagonal, priors, targets, means, residuals, direction)
+        system = self.kernels, self.curvature, diagonal, priors, targets
+        _solve(*system, means, residuals, direction, N_STEPS)
         norms, forces, errors = (np.vecdot(means, x).T for x in (means, targets, residuals))
         # With the residuals added, these two are right to second order in the solver's error.
         gain, determined = (forces[0] + errors[0]) / 2, forces[1] + errors[1]
@@ -96,6 +97,7 @@ def _solve(
     means: np.ndarray,
     residuals: np.ndarray,
     direction: np.ndarray,
+    n_steps: int,
 ) -> None:
     """Preconditioned conjugate gradients on `means`, in place, leaving the `residuals`.
 
@@ -108,7 +110,7 @@ def _solve(
             change = _times(kernels, curvature[i], priors[i], mean)
             for b in range(size):
                 residual[b], direction[b] = targets[i, k, b] - change[b], 0
-            for _ in range(N_STEPS):
+            for _ in range(n_steps):
                 previous, progress = progress, 0.0
                 for b in range(size):
                     progress += residual[b] ** 2 / (diagonal[i, b] + priors[i])
