@@ -56,10 +56,13 @@ def write_piece(stem: Path, piece: int, values: np.ndarray) -> None:
 
 def read_piece(stem: Path, piece: int, first: int, out: np.ndarray) -> np.ndarray:
     """Fill `out` with the rows from `first` on of what `write_piece` wrote, and return it."""
-    with open(f"{stem}-{piece}", "rb") as file:
+    with open(f"{stem}-{piece}", "rb", buffering=0) as file:
         file.seek(int(first) * out[:1].nbytes)
-        if out.size and file.readinto(out.data) != out.nbytes:
-            raise OSError(f"The cache {stem.parent} was changed during the fit.")
+        left = out.reshape(-1).view(np.uint8).data
+        while len(left):
+            if not (count := file.readinto(left)):
+                raise OSError(f"The cache {stem.parent} was changed during the fit.")
+            left = left[count:]
     return out
 
 
@@ -85,8 +88,8 @@ class DiskMaps:
 
     def write(self, piece: int, rows: np.ndarray) -> None:
         """Store the `piece`-th of the `row_slices`."""
-        stored = np.empty(rows.shape[::-1], dtype=self.dtype)
-        stored[self.places] = rows.T
+        stored = np.zeros((rows.shape[1], ROWS_AT_ONCE), dtype=self.dtype)
+        stored[self.places, : len(rows)] = rows.T
         write_piece(self.stem, piece, stored)
 
     def blank(self, where: np.ndarray) -> None:
@@ -108,29 +111,39 @@ class DiskMaps:
     def __getitem__(self, key: slice | np.ndarray | tuple[slice, slice | np.ndarray]) -> np.ndarray:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         wanted, places = np.arange(len(self))[rows], self.places[columns]
-        if self._weights is None:
-            return self._read(wanted, places, by_voxel=isinstance(key, tuple))
-        weights = self._weights[wanted]
-        used = np.unique(weights.indices)
-        return weights[:, used] @ self._read(used, places, by_voxel=False)
-
-    def _read(self, rows: np.ndarray, places: np.ndarray, by_voxel: bool) -> np.ndarray:
-        # Few columns of many rows are copied fastest, and then used, voxel by voxel.
-        values = np.empty((len(rows), len(places)), order="F" if by_voxel else "C")
-        if not values.size:
-            return values
-        first, last = places.min(), places.max() + 1
-        picked = None if np.array_equal(places, np.arange(first, last)) else places - first
-        pieces, within = np.divmod(rows, ROWS_AT_ONCE)
-        ends = [*(np.flatnonzero((np.diff(pieces) != 0) | (np.diff(within) < 1)) + 1), len(rows)]
-        for start, end in zip([0, *ends], ends, strict=False):
-            piece = int(pieces[start])
-            height = min(ROWS_AT_ONCE, self._n_rows - piece * ROWS_AT_ONCE)
-            block = np.empty((last - first, height), dtype=self.dtype)
-            read_piece(self.stem, piece, first, block)
-            block = block if end - start == height else block[:, within[start:end]]
-            values[start:end] = (block if picked is None else block.take(picked, axis=0)).T
+        weights = None if self._weights is None else self._weights[wanted]
+        used = wanted if weights is None else np.unique(weights.indices)
+        values = self._read(used, places)
         values[:, self._is_blank[places]] = np.nan
+        return values if weights is None else weights[:, used] @ values
+
+    def _read(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        if not (len(rows) and len(places)):
+            return np.empty((len(rows), len(places)))
+        first, last = places.min(), places.max() + 1
+        picked = slice(None) if np.array_equal(places, np.arange(first, last)) else places - first
+        if np.array_equal(rows, np.arange(self._n_rows)) and last - first <= 2 * len(places):
+            return self._read_columns(first, last)[picked].T
+        values, (pieces, within) = np.empty((len(rows), len(places))), np.divmod(rows, ROWS_AT_ONCE)
+        for own in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(pieces)) + 1):
+            block = np.empty((last - first, ROWS_AT_ONCE), dtype=self.dtype)
+            read_piece(self.stem, pieces[own[0]], first, block)
+            if not np.array_equal(within[own], np.arange(ROWS_AT_ONCE)):
+                block = block.take(within[own], axis=1)
+            block = block if isinstance(picked, slice) else block.take(picked, axis=0)
+            values[own[0] : own[-1] + 1] = block.T
+        return values
+
+    def _read_columns(self, first: int, last: int) -> np.ndarray:
+        """Return (n_columns, n_rows), with few calls for each file, since there are hundreds."""
+        n_whole, n_left = divmod(self._n_rows, ROWS_AT_ONCE)
+        blocks = np.empty((n_whole + (n_left > 0), last - first, ROWS_AT_ONCE), dtype=self.dtype)
+        for piece, block in enumerate(blocks):
+            read_piece(self.stem, piece, first, block)
+        values = np.empty((last - first, self._n_rows))
+        whole = values[:, : self._n_rows - n_left].reshape(len(values), n_whole, ROWS_AT_ONCE)
+        whole[:] = blocks[:n_whole].swapaxes(0, 1)  # Splitting an axis always gives a view.
+        values[:, self._n_rows - n_left :] = blocks[-1, :, :n_left]
         return values
 
     def __iter__(self) -> Iterator[np.ndarray]:

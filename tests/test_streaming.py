@@ -176,7 +176,7 @@ def test_each_pass_shows_how_long_is_left(files, monkeypatch, capsys):
     atlas = nib.Nifti1Image(ATLAS, AFFINE)
     BayesianRegionSelector(atlas, spatial_uncertainty=False, verbose=1).fit(files)
     shown = set(re.findall(r"(\w+): 100%.*?\[[\d:]+<00:00", capsys.readouterr().err))
-    assert shown >= {"Reading", "Subjects", "Evidence", "Voxels"}
+    assert shown >= {"Reading", "Subjects", "Likelihoods", "Voxels"}
 
 
 def test_a_small_disk_and_a_short_file_are_named_at_the_start(files, monkeypatch):

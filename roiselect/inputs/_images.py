@@ -67,6 +67,8 @@ class Map:
         The spacing of the values where a file holds scaled integers, else 0.
     labels : dict or None
         The names that an atlas gives its own ids.
+    data : array proxy, ndarray or None
+        What `load` reads, for an image of one volume.
     """
 
     name: str
@@ -75,6 +77,7 @@ class Map:
     path: str | None = None
     step: float = 0.0
     labels: dict[int, str] | None = None
+    data: ArrayProxy | np.ndarray | None = None
 
     def read(self, *, keep_lone_values: bool = False) -> np.ndarray:
         """Read the values as floats. They may be the caller's own: do not write to them.
@@ -204,21 +207,33 @@ def _volume_maps(image: Image, role: str) -> list[Map]:
     if sum(size > 1 for size in extra) > 1 or 0 in image.shape:
         raise ValueError(f"{name} has shape {image.shape}; a 3-D or 4-D image is needed.")
     check_bucket(image, name, role)
+    if np.prod(extra) == 1:
+        return [single_volume(data, grid, name, path)]
     _check_file_size(data, grid, name)
     step = _scaling_step(data)
-    if np.prod(extra) == 1:
-        return [Map(name, grid, partial(_read_volume, data, grid.shape), path, step)]
     # Describing millions of maps would itself take minutes.
     if np.prod(extra) > _MOST_VOLUMES:
         raise ValueError(f"{name} declares {np.prod(extra):,} volumes, which no study has.")
     if type(data) is ArrayProxy:
         # Reopening a compressed file for each volume would unpack it from its start each time.
-        layout = (data.shape, data.dtype, data.offset, data.slope, data.inter)
-        data = ArrayProxy(data.file_like, layout, order=data.order, keep_file_open=True)
+        data = proxy_like(data, data.file_like, keep_file_open=True)
     return [
         Map(f"volume {i} of {name}", grid, partial(data.__getitem__, (..., *index)), None, step)
         for i, index in enumerate(np.ndindex(extra))
     ]
+
+
+def single_volume(data: ArrayProxy, grid: Grid, name: str, path: str | None) -> Map:
+    _check_file_size(data, grid, name)
+    return Map(
+        name, grid, partial(_read_volume, data, grid.shape), path, _scaling_step(data), data=data
+    )
+
+
+def proxy_like(data: ArrayProxy, path: str, keep_file_open: bool | None = None) -> ArrayProxy:
+    """Read another file, or the same one, with the layout of `data`."""
+    layout = (data.shape, data.dtype, data.offset, data.slope, data.inter)
+    return ArrayProxy(path, layout, order=data.order, keep_file_open=keep_file_open)
 
 
 def _check_file_size(data: ArrayProxy, grid: Grid, name: str) -> None:

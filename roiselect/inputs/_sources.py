@@ -24,6 +24,7 @@ from roiselect.inputs._images import (
 )
 from roiselect.inputs._matching import order_variances
 from roiselect.inputs._naming import Names, name_subjects
+from roiselect.inputs._series import open_each
 from roiselect.inputs._surfaces import read_parcels, side_of
 
 
@@ -211,7 +212,7 @@ def _open(X: Image | list | np.ndarray, role: str) -> Any:
         return open_maps(X, role)
     if isinstance(X, list):
         if any(is_image(item) for item in X):
-            return [open_map(item, f"{role}[{i}]") for i, item in enumerate(X)]
+            return open_each(X, role)
         _refuse_ragged_rows(X, role)
     if np.ma.isMaskedArray(X) or (isinstance(X, list) and any(map(np.ma.isMaskedArray, X))):
         X = np.ma.array(X, dtype=float).filled(np.nan)

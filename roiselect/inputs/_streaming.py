@@ -11,7 +11,7 @@ import numpy as np
 from roiselect._caching import cache_key, remember
 from roiselect._parallel import parallel_stream
 from roiselect._parameters import held_warnings
-from roiselect._storage import DiskMaps, make_cache, row_slices
+from roiselect._storage import ROWS_AT_ONCE, DiskMaps, make_cache, row_slices
 from roiselect._types import Masker, Memory
 from roiselect.inputs._extraction import BRAIN_SHARE, extract
 from roiselect.inputs._images import Map
@@ -73,7 +73,8 @@ def stream(
     n_voxels = int(selection.inside.sum())
     order = np.arange(n_voxels) if labels is None else np.argsort(labels, kind="stable")
     dtype = np.result_type(*(maps[0].read().dtype for maps in kinds))
-    folder = make_cache(int(n_copies * len(kinds) * n_subjects * n_voxels * dtype.itemsize))
+    n_rows = ROWS_AT_ONCE * len(row_slices(n_subjects))
+    folder = make_cache(int(n_copies * len(kinds) * n_rows * n_voxels * dtype.itemsize))
     stores = [DiskMaps(folder / str(k), n_subjects, order, dtype) for k in range(len(kinds))]
     tasks = [
         ([maps[rows] for maps in kinds], selection, variance_kind, reading.memory, stores, piece)

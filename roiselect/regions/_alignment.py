@@ -41,13 +41,17 @@ def make_spatial_model(
 
 
 def fit_spatial_model(
-    model: SpatialUncertaintyTemplate | None, study: Study, memory: Memory
+    model: SpatialUncertaintyTemplate | None,
+    study: Study,
+    memory: Memory,
+    with_landings: bool = True,
 ) -> tuple[SpatialUncertaintyTemplate | None, np.ndarray | None]:
     """Return the fitted model, and each value's template voxel unless nothing is displaced."""
     if model is None:
         return None, None
-    key = cache_key(memory, "displacements", model, study.effects, study.variances, study.guides)
-    return remember(memory, key, lambda: (model, model._fit_study(study)))
+    maps = study.effects, study.variances, study.guides
+    key = cache_key(memory, "displacements", model, *maps, with_landings)
+    return remember(memory, key, lambda: (model, model._fit_study(study, with_landings)))
 
 
 def new_landings(model: SpatialUncertaintyTemplate | None, study: Study) -> np.ndarray | None:

@@ -97,11 +97,16 @@ def summarise(problem: Problem, plan: Plan, key: str | None = None) -> Summary:
     study, design, parcellation, prior = problem[:4]
     n_regions = len(parcellation.names)
     regions = parcellation.names.index.get_indexer(parcellation.labels)
-    moments, sizes, is_covered = _survey(study.effects, regions, n_regions, plan)
+    averager = Averager(regions, n_regions, parcellation.probabilities)
+    moments, sizes, is_covered, means = _survey(
+        study, averager, problem.spatial_model is None, plan
+    )
     regions = index_regions(parcellation.labels, parcellation.names.index, is_covered)
     ranking = np.argsort(sizes, kind="stable")
-    averager = Averager(regions, n_regions, parcellation.probabilities)
-    spatial_model, landings, means = _align(problem, ranking, averager, plan)
+    spatial_model = landings = None
+    if means is None:
+        averager = averager._replace(region_of_voxel=regions)
+        spatial_model, landings, means = _align(problem, ranking, averager, plan)
     with_errors = plan.n_perm is None or key is not None  # A memory serves both rules.
     settings = plan.variance_prior, plan.n_jobs, plan.verbose, with_errors
     analysis = Analysis(study, design.regressors, regions, n_regions, landings, *settings)
@@ -142,35 +147,46 @@ def index_regions(labels: np.ndarray, ids: pd.Index, is_covered: np.ndarray) -> 
     return region_of_voxel
 
 
-def _survey(
-    effects: Rows, regions: np.ndarray, n_regions: int, plan: Plan
-) -> tuple[Moments, np.ndarray, np.ndarray]:
-    """Return the moments of the maps as given, their sizes, and which voxels any covers."""
-    tasks = [(effects, rows, regions, n_regions) for rows in row_tasks(effects)]
-    parts = map_parts(_survey_rows, tasks, effects, plan.n_jobs, plan.verbose, "Weights")
-    moments, sizes, covered = zip(*parts, strict=True)
-    return (
+class _Survey(NamedTuple):
+    """Of the maps as they were given."""
+
+    moments: Moments
+    sizes: np.ndarray
+    is_covered: np.ndarray  # by any subject
+    means: RegionalMeans | None
+
+
+def _survey(study: Study, averager: Averager, with_means: bool, plan: Plan) -> _Survey:
+    maps = study.effects, study.variances
+    tasks = [(*maps, rows, averager, with_means) for rows in row_tasks(study.effects)]
+    parts = map_parts(_survey_rows, tasks, study.effects, plan.n_jobs, plan.verbose, "Subjects")
+    moments, sizes, covered, means = zip(*parts, strict=True)
+    return _Survey(
         Moments(*np.concatenate(moments, axis=1)),
         np.concatenate(sizes),
         np.logical_or.reduce(covered),
+        RegionalMeans.stack(list(means)) if with_means else None,
     )
 
 
 def _survey_rows(
-    effects: Rows, rows: slice, regions: np.ndarray, n_regions: int
-) -> tuple[Moments, np.ndarray, np.ndarray]:
-    values = effects[rows]
-    moments = describe_by_region(values, regions, n_regions)
-    return moments, measure_maps(values), np.asarray(~np.isnan(values).all(axis=0))
+    effects: Rows, variances: Rows | None, rows: slice, averager: Averager, with_means: bool
+) -> _Survey:
+    values, means = effects[rows], None
+    if with_means:
+        means = averager.average(values, None if variances is None else variances[rows], None)
+    moments = describe_by_region(values, averager.region_of_voxel, averager.n_regions)
+    return _Survey(moments, measure_maps(values), ~np.isnan(np.fmax.reduce(values)), means)
 
 
 def _align(problem: Problem, ranking: np.ndarray, averager: Averager, plan: Plan) -> Aligned:
     study, model = problem.study, problem.spatial_model
+    assert model is not None
     if isinstance(study.effects, DiskMaps):
         settings = plan.memory, plan.n_jobs, plan.verbose
         return align_on_disk(study, model, ranking, averager, *settings)
-    model, landings = fit_spatial_model(model, study, plan.memory)
-    return Aligned(model, landings, averager.average(study.effects, study.variances, landings))
+    fitted, landings = fit_spatial_model(model, study, plan.memory)
+    return Aligned(fitted, landings, averager.average(study.effects, study.variances, landings))
 
 
 def _weigh(

@@ -1,6 +1,5 @@
 """Align and average a study that is on disk, a few subjects in each task."""
 
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -27,7 +26,7 @@ class Aligned(NamedTuple):
 
 def align_on_disk(
     study: Study,
-    model: SpatialUncertaintyTemplate | None,
+    model: SpatialUncertaintyTemplate,
     ranking: np.ndarray,
     averager: Averager,
     memory: Memory,
@@ -37,36 +36,34 @@ def align_on_disk(
     """Learn the template from a sample that no sign changes, and match everyone to it."""
     ranks = np.linspace(0, len(ranking) - 1, min(N_FOR_TEMPLATE, len(ranking)))
     sample = np.sort(ranking[ranks.round().astype(int)])
-    matcher = landings = None
-    if model is not None:
-        model = fit_spatial_model(model, study.take(sample), memory)[0]
-    if model is not None and model.displacement_std_:
-        matcher = copy(model).set_params(n_jobs=1)
+    fitted = fit_spatial_model(model, study.take(sample), memory, with_landings=False)[0]
+    assert fitted is not None
+    landings = None
+    if fitted.displacement_std_:
         maps = [own for own in (study.effects, study.variances) if own is not None]
         landings = DiskLandings.beside(cast(list[DiskMaps], maps), averager.region_of_voxel)
     anonymous = replace(study, masker=None, names=Names([]))  # Every task would carry all names.
     tasks = [
-        (anonymous, piece, rows, matcher, landings, averager)
+        (anonymous, piece, rows, fitted, landings, averager)
         for piece, rows in enumerate(row_slices(len(ranking)))
     ]
     parts = parallel_map(
-        _align_piece, tasks, n_jobs=n_jobs, verbose=verbose, description="Subjects"
+        _align_piece, tasks, n_jobs=n_jobs, verbose=verbose, description="Aligning"
     )
-    if model is not None:
-        adopt_subjects(model, study.subjects, sample, [own for _, own in parts if own])
-    return Aligned(model, landings, RegionalMeans.stack([means for means, _ in parts]))
+    adopt_subjects(fitted, study.subjects, sample, [own for _, own in parts if own])
+    return Aligned(fitted, landings, RegionalMeans.stack([means for means, _ in parts]))
 
 
 def _align_piece(
     study: Study,
     piece: int,
     rows: slice,
-    model: SpatialUncertaintyTemplate | None,
+    model: SpatialUncertaintyTemplate,
     store: DiskLandings | None,
     averager: Averager,
 ) -> tuple[RegionalMeans, Fields | None]:
     part = study.take(rows)
-    if model is None or store is None:
+    if store is None:
         return averager.average(part.effects, part.variances, None), None
     fields, landings = match_to_template(model, part)
     store.write(piece, [own for own in (part.effects, part.variances) if own is not None], landings)

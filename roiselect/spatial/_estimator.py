@@ -237,7 +237,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
         return self
 
     @records_warnings
-    def _fit_study(self, study: Study) -> np.ndarray | None:
+    def _fit_study(self, study: Study, with_landings: bool) -> np.ndarray | None:
         """Fit a study that another estimator has read; return where its values land."""
         self._check_parameters(None)
         if study.masker is None and self.mask is not None:
@@ -246,7 +246,7 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
             )
         else:
             self._keep_study(study.effects, outline_study(study))
-        return self._fit(study, with_landings=True)
+        return self._fit(study, with_landings)
 
     def _fit(self, study: Study, with_landings: bool) -> np.ndarray | None:
         if lacks_mesh(self.masker_):

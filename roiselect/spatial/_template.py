@@ -87,15 +87,16 @@ def _sum_fold(
     grid: Grid,
 ) -> np.ndarray:
     """Return the sums of weights and of weighted values in the box."""
-    seen = ~np.isnan(effects)
-    weights = np.where(seen, 1.0 if variances is None else 1 / (between + variances), 0)
-    terms = np.stack([weights, weights * np.where(seen, effects, 0)], axis=1)
-    if places is None:
-        return grid.to_volume(terms.sum(axis=0))
-    sums = np.zeros((2, *grid.shape))
-    for at, values in zip(places, terms, strict=True):
-        splat(sums, at, values)
-    return sums
+    sums = np.zeros((2, effects.shape[1]) if places is None else (2, *grid.shape))
+    for i, effect in enumerate(effects):
+        seen = ~np.isnan(effect)
+        weights = np.where(seen, 1.0 if variances is None else 1 / (between + variances[i]), 0)
+        terms = np.array([weights, weights * np.where(seen, effect, 0)])
+        if places is None:
+            sums += terms
+        else:
+            splat(sums, places[i], terms)
+    return grid.to_volume(sums) if places is None else sums
 
 
 def _shrink(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from roiselect.geometry import volume_grid
-from roiselect.inputs import _memory, read_new_study, read_study
+from roiselect.inputs import _memory, _series, read_new_study, read_study
 
 pytestmark = pytest.mark.usefixtures("strict")
 
@@ -263,3 +263,21 @@ def test_new_subjects_follow_the_fitted_voxels(maps):
         read_new_study(np.ones((2, 3)), None, None, 4, name="Model")
     with pytest.raises(ValueError, match="fitted on an array"):
         read_new_study([image], None, None, n_voxels)
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])
+def test_files_share_a_parsed_header_only_if_it_is_the_same(tmp_path, monkeypatch, suffix):
+    rng, paths = np.random.default_rng(0), [tmp_path / f"{i}{suffix}" for i in range(7)]
+    for i, path in enumerate(paths):
+        affine = np.diag([-2.0 if i == 3 else 2.0, 2, 2, 1])
+        image = nib.Nifti1Image(rng.normal(size=(4, 5, 6)), affine, dtype="f4" if i < 5 else "i2")
+        image.header["descrip"], image.header["cal_max"] = f"subject {i}", i
+        image.to_filename(path)
+    expected, parsed = [_series.open_map(path, f"X[{i}]") for i, path in enumerate(paths)], []
+    load = nib.load
+    monkeypatch.setattr(nib, "load", lambda path: parsed.append(path) or load(path))
+    for ours, theirs in zip(_series.open_each(paths, "X"), expected, strict=True):
+        assert (ours.name, ours.path, ours.step) == (theirs.name, theirs.path, theirs.step)
+        np.testing.assert_array_equal(ours.space.affine, theirs.space.affine)
+        np.testing.assert_array_equal(ours.read(), theirs.read())
+    assert parsed == [paths[i] for i in (0, 3, 5, 6)]

@@ -43,7 +43,8 @@ class Scoring(NamedTuple):
         """
         counts = np.zeros((self.columns.shape[1], len(self.thresholds)), dtype=np.int32)
         scaled = residuals / np.fmax.reduce(np.abs(residuals), initial=1e-300)
-        scaled = np.nan_to_num(scaled.astype(np.float32), copy=False)
+        scaled = scaled.astype(np.float32)
+        np.copyto(scaled, 0, where=np.isnan(scaled))
         observed = np.empty(residuals.shape[1], dtype=np.float32)
         for first in range(0, len(observed), _VOXELS_AT_ONCE):
             own = slice(first, first + _VOXELS_AT_ONCE)

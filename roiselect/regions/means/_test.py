@@ -1,5 +1,6 @@
 """A moderated t or F for each region, and its p-values under flips or permutations."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ def fit_regions(
     draws: Rearrangements,
 ) -> RegionalFit:
     """Fit every region in every draw. `predictors` are those of `moderate`."""
+    draws = replace(draws, signs=draws.signs.astype(float))  # once, and not for each region
     fits = [fit_region(*region, model, draws) for region in zip(means.T, weights.T, strict=True)]
     scores, variances, dof, norms = (
         np.stack(part, axis=1) for part in zip(*(fit for fit, _ in fits), strict=True)

@@ -62,7 +62,7 @@ class Analysis:
 
     @cached_property
     def _surveys(self) -> dict[int, Survey]:
-        surveys = self._run(survey_region, [(own,) for own in self._all_regions], "Prior")
+        surveys = self._run(survey_region, [(own,) for own in self._all_regions], "Likelihoods")
         return {index: survey for index, survey in enumerate(surveys) if survey.n_values}
 
     @cached_property

@@ -49,8 +49,8 @@ def fit_hypotheses(
     smallest = prior.scale / (prior.shape + survey.n_values)
     widest = np.log([smallest, prior.scale + survey.largest_square]) + [-2, 2]
     exact = partial(voxel_terms, region)
-    if survey.profile is not None:
-        panels = Panels(exact, survey.profile.find_peak(prior, survey.n_values))
+    if survey.panel is not None:
+        panels = Panels(exact, survey.panel)
         with suppress(OutOfReach, FloatingPointError):
             return _fit_both(panels, prior, panels.first_box, widest)
     return _fit_both(exact, prior, widest, widest)

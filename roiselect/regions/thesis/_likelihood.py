@@ -15,6 +15,7 @@ from roiselect.regions.thesis._observations import Observations, Region
 from roiselect.regions.thesis._sums import safe_product_length, sum_values
 
 MEAN_PRIOR_WEIGHT = 1e-3  # λ: the prior of η counts for this many voxels
+_SHAPE = 3.0  # of the variances' prior, as in the thesis
 _LOG_2PI = math.log(2 * math.pi)
 _RANK_TOLERANCE = 1e-10
 
@@ -24,6 +25,10 @@ class VariancePrior(NamedTuple):
 
     shape: float
     scale: float
+
+    @classmethod
+    def around(cls, mean: float) -> "VariancePrior":
+        return cls(_SHAPE, (_SHAPE - 1) * mean)
 
     def log_density(self, variance: np.ndarray) -> np.ndarray:
         constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
@@ -60,7 +65,11 @@ class Surfaces(NamedTuple):
 
 def voxel_terms(region: Region, between: np.ndarray) -> VoxelTerms:
     """Reduce a region's values for each of the between-subject variances, in one pass."""
-    offsets, scores, precisions = zip(*(_reduce(own, between) for own in region), strict=True)
+    return join_terms([_reduce(block, between) for block in region])
+
+
+def join_terms(blocks: list[VoxelTerms]) -> VoxelTerms:
+    offsets, scores, precisions = zip(*blocks, strict=True)
     return VoxelTerms(np.sum(offsets, axis=0), np.hstack(scores), np.hstack(precisions))
 
 

@@ -24,26 +24,26 @@ _FINE = np.linspace(_COARSE[0], _COARSE[-1], 241)
 _SAMPLED = 11  # one voxel in so many is enough for a rough estimate
 
 
-class Profile(NamedTuple):
-    """The restricted log likelihood of some of a region's voxels, on a coarse grid of σ²."""
+class Panel(NamedTuple):
+    """The terms at the `nodes_around` a value of log σ²."""
 
-    level: float
-    n_values: int = 0
-    heights: np.ndarray = np.zeros(len(_COARSE))
+    centre: float
+    terms: VoxelTerms
 
-    def add(self, block: Observations) -> "Profile":
-        some = block.thin(_SAMPLED)
-        offset, score, precision = voxel_terms([some], np.exp(self.level + _COARSE))
-        precision = np.where(precision > 0, precision, 1)
-        heights = offset + np.sum(score**2 / precision - np.log(precision), axis=1) / 2
-        return Profile(self.level, self.n_values + len(some.effects), self.heights + heights)
 
-    def find_peak(self, prior: VariancePrior, n_values: int) -> float:
-        """Estimate log σ² in a region of `n_values`."""
-        heights = _refinement() @ self.heights * n_values / max(self.n_values, 1)
-        return (
-            self.level + _FINE[np.argmax(heights + prior.log_density(np.exp(self.level + _FINE)))]
-        )
+def nodes_around(centre: float) -> np.ndarray:
+    return np.exp(centre + _NODES / 2)
+
+
+def guess_log_variance(block: Observations, mean_square: float) -> float:
+    """Estimate log σ² from the restricted likelihood of some voxels, on a coarse grid."""
+    some = block.thin(_SAMPLED)
+    offset, score, precision = voxel_terms([some], mean_square * np.exp(_COARSE))
+    precision = np.where(precision > 0, precision, 1)
+    heights = offset + np.sum(score**2 / precision - np.log(precision), axis=1) / 2
+    heights = _refinement() @ heights * len(block.effects) / max(len(some.effects), 1)
+    heights += VariancePrior.around(1.0).log_density(np.exp(_FINE))
+    return np.log(mean_square) + _FINE[heights.argmax()]
 
 
 @cache
@@ -56,12 +56,12 @@ class OutOfReach(Exception):
 
 
 class Panels:
-    """Interpolates the `exact` terms; a panel is tabulated when it is first needed."""
+    """Interpolates the `exact` terms; panels beside the `first` are tabulated on demand."""
 
-    def __init__(self, exact: Callable[[np.ndarray], VoxelTerms], centre: float) -> None:
-        self._exact, self._centre = exact, centre
-        self.first_box = centre + np.array([-0.45, 0.45])
-        self._series: dict[int, list[np.ndarray]] = {}
+    def __init__(self, exact: Callable[[np.ndarray], VoxelTerms], first: Panel) -> None:
+        self._exact, self._centre = exact, first.centre
+        self.first_box = first.centre + np.array([-0.45, 0.45])
+        self._series = {0: [_TO_SERIES @ table for table in first.terms]}
 
     def __call__(self, between: np.ndarray) -> VoxelTerms:
         """`between` is in increasing order."""
@@ -77,6 +77,6 @@ class Panels:
 
     def _tabulate(self, panel: int) -> list[np.ndarray]:
         if panel not in self._series:
-            terms = self._exact(np.exp(self._centre + panel + _NODES / 2))
+            terms = self._exact(nodes_around(self._centre + panel))
             self._series[panel] = [_TO_SERIES @ table for table in terms]
         return self._series[panel]

@@ -1,15 +1,14 @@
-"""The first pass over a region's values, from which the prior and the search for σ² start."""
+"""The first pass over a region's values, which for a large region is usually the only one."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from roiselect.regions.thesis._likelihood import VariancePrior
+from roiselect.regions.thesis._likelihood import VariancePrior, join_terms, voxel_terms
 from roiselect.regions.thesis._observations import Observations, Region
-from roiselect.regions.thesis._panels import Profile
+from roiselect.regions.thesis._panels import Panel, guess_log_variance, nodes_around
 from roiselect.regions.thesis._sums import subtract_nuisance, sum_values
 
-_SCALED_SHAPE = 3.0  # the thesis's
 _MANY_VALUES = 4000  # with fewer, σ² is too uncertain for interpolation to save work
 
 
@@ -18,22 +17,24 @@ class Survey(NamedTuple):
     largest_square: float
     squares: float
     residual_squares: float  # less the nuisance fit, which no flip or permutation changes
-    profile: Profile | None  # of a large region
+    panel: Panel | None  # of a large region
 
 
 def survey_region(region: Region) -> Survey:
     n_values, largest, squares, residual_squares = 0, 0.0, 0.0, 0.0
-    profile = None
-    for block in region:
+    centre, terms = None, []
+    for index, block in enumerate(region):
         effects, residuals = block.effects, _less_nuisance(block)
         n_values += len(effects)
         largest = max(largest, effects.max(initial=0) ** 2, effects.min(initial=0) ** 2)
         squares += effects @ effects
         residual_squares += residuals @ residuals
-        if profile is None and n_values >= _MANY_VALUES and residual_squares > 0:
-            profile = Profile(np.log(residual_squares / n_values))
-        profile = profile and profile.add(block)
-    return Survey(n_values, largest, squares, residual_squares, profile)
+        if index == 0 and n_values >= _MANY_VALUES and residual_squares > 0:
+            centre = guess_log_variance(block, residual_squares / n_values)
+        if centre is not None:
+            terms.append(voxel_terms([block], nodes_around(centre)))
+    panel = None if centre is None else Panel(centre, join_terms(terms))
+    return Survey(n_values, largest, squares, residual_squares, panel)
 
 
 def _less_nuisance(block: Observations) -> np.ndarray:
@@ -51,4 +52,4 @@ def scale_prior(surveys: list[Survey]) -> VariancePrior:
             "The maps are 0, or wholly explained by the nuisance regressors, in most regions, so "
             "the variance prior has no scale. Check the maps and the mask."
         )
-    return VariancePrior(_SCALED_SHAPE, (_SCALED_SHAPE - 1) * typical)
+    return VariancePrior.around(typical)

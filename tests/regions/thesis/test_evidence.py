@@ -135,8 +135,8 @@ def test_interpolation_between_variances_changes_nothing(case, n_columns):
     known = None if case == "no variances" else variances
     region = split_by_region(effects, known, None, design, np.zeros(200, dtype=int), 1)
     survey, prior = survey_region(region), VariancePrior(3, 0.1)
-    assert survey.profile is not None
-    exact = fit_hypotheses(region, prior, survey._replace(profile=None))
+    assert survey.panel is not None
+    exact = fit_hypotheses(region, prior, survey._replace(panel=None))
     for ours, theirs in zip(fit_hypotheses(region, prior), exact, strict=True):
         assert ours.log_evidence == pytest.approx(theirs.log_evidence, abs=1e-3)
         assert ours.log_likelihood == pytest.approx(theirs.log_likelihood, abs=1e-3)
