@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 from roiselect import BayesianRegionSelector, MixedEffectsGroupModel, RandomThreshold
 from roiselect.simulation import make_phantom
 
-N_FILES = 200  # distinct subjects; larger studies link to them
+N_FILES = 1000  # distinct subjects; larger studies link to them
 
 
 def seconds(call, n_runs=3):
@@ -130,6 +130,7 @@ def speed_biobank():
         for job, model, size in [
             ("Regions, no displacements", rigid, 1000),
             ("Regions, no displacements", rigid, 10_000),
+            ("Regions", BayesianRegionSelector(atlas, n_jobs=2), 1000),
             ("Regions", BayesianRegionSelector(atlas, n_jobs=2), 10_000),
             ("Voxels", MixedEffectsGroupModel(n_jobs=2), 5000),
         ]:

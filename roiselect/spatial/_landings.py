@@ -8,9 +8,11 @@ from roiselect._parallel import workers
 from roiselect._storage import row_slices
 from roiselect.inputs import Study
 from roiselect.spatial._estimator import SpatialUncertaintyTemplate
-from roiselect.spatial._matching import BATCH, match_batch, measure_curvature, places_of
+from roiselect.spatial._matching import match_batch, measure_curvature, places_of
 from roiselect.spatial._posterior import weight_variances
 from roiselect.spatial._warps import measure_field
+
+_MATCHED_AT_ONCE = 16  # subjects, who share the cost of setting up the levels
 
 
 class Fields(NamedTuple):
@@ -35,7 +37,7 @@ def match_to_template(model: SpatialUncertaintyTemplate, study: Study) -> tuple[
     """Return the fields of subjects that the fit may not have seen, and their landings."""
     layout, fitted = model._layout(), model._model_
     grid, weights, variances, sizes, landings = layout.grid, [], [], [], []
-    for rows in row_slices(len(study.effects), BATCH):
+    for rows in row_slices(len(study.effects), _MATCHED_AT_ONCE):
         maps = model._maps_to_match(study.take(rows), layout)
         own, features = match_batch(*maps, grid, fitted)
         blocks = measure_curvature(features, own, grid, fitted)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from roiselect._parallel import Runner
+from roiselect._storage import row_slices
 from roiselect.spatial._basis import FieldBasis
 from roiselect.spatial._features import (
     Features,
@@ -36,6 +37,7 @@ from roiselect.spatial._warps import final_places, size_correction, sum_jacobian
 # The steps on each template, by their limit on the redundancy.
 STAGE_LIMITS, LAST_LIMITS = (3.0, 3.0), (8.0, *[np.inf] * 4)
 BATCH = 5  # new subjects in one task
+_PLACED_AT_ONCE = 40  # subjects, whose places are held twice meanwhile
 
 
 def canonical_order(effects: np.ndarray) -> np.ndarray:
@@ -97,7 +99,12 @@ def fit_fields(
         "limit": state.limit,
         "correction": size_correction(grid, sums),
     }
-    return model, state, np.concatenate(run(places_of, [(grid, model, fold) for fold in weights]))
+    del folds, attempt  # The places are the largest array of a fit.
+    places = np.empty((len(effects), *grid.voxels.shape), dtype=np.float32)
+    for rows in row_slices(len(effects), _PLACED_AT_ONCE):
+        tasks = [(grid, basis, own, model["correction"]) for own in state.weights[rows]]
+        np.stack(run(final_places, tasks), out=places[rows])
+    return model, state, places
 
 
 def place_subjects(
