@@ -1,7 +1,7 @@
 """How the group estimators read their studies and designs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,11 +29,14 @@ from roiselect.inputs import (
     combine_people,
     design_rows,
     find_people,
+    plain_cache,
     read_design,
     read_new_study,
     read_study,
     reduce_study,
 )
+
+PlanCache: TypeAlias = Callable[[Names, Masker], CacheLayout]
 
 
 class StudyOutline(NamedTuple):
@@ -71,7 +74,7 @@ class StudyMixin:
         self,
         X: Maps,
         variances: Maps | None,
-        plan_cache: Callable[[Names, Masker], CacheLayout] | None = None,
+        plan_cache: PlanCache | None = None,
     ) -> Study:
         study = read_study(
             X,
@@ -79,18 +82,23 @@ class StudyMixin:
             mask=self.mask,
             first_level_contrast=self.first_level_contrast,
             variance_kind=self.variance_kind,
-            reading=Reading(self.n_jobs, self.verbose, getattr(self, "memory", None), plan_cache),
+            reading=self._reading(plan_cache),
             mesh=self.mesh,
         )
         self._keep_study(X, outline_study(study))
         return study
+
+    def _reading(self, plan_cache: PlanCache | None = None) -> Reading:
+        return Reading(self.n_jobs, self.verbose, getattr(self, "memory", None), plan_cache)
 
     def _keep_study(self, X: Maps, outline: StudyOutline) -> None:
         if _is_table_of_numbers(X):
             validate_data(self, X, skip_check_array=True)
         self.masker_, self.n_features_in_, self.subjects_, self.has_variances_ = outline
 
-    def _read_new(self, X: Maps, variances: Maps | None, scoring: bool = False) -> Study:
+    def _read_new(
+        self, X: Maps, variances: Maps | None, scoring: bool = False, may_stream: bool = False
+    ) -> Study:
         check_is_fitted(self)
         if _is_table_of_numbers(X):
             validate_data(self, X, skip_check_array=True, reset=False)
@@ -102,6 +110,7 @@ class StudyMixin:
             first_level_contrast=self.first_level_contrast,
             variance_kind=self.variance_kind,
             name=type(self).__name__,
+            reading=self._reading(plain_cache if may_stream else None),
         )
         if scoring and self.has_variances_ and study.variances is None:
             raise ValueError(
@@ -112,9 +121,16 @@ class StudyMixin:
         return study
 
     def _read_guided(
-        self, X: Maps, variances: Maps | None, align_on: Guides | None, scoring: bool = False
+        self,
+        X: Maps,
+        variances: Maps | None,
+        align_on: Guides | None,
+        scoring: bool = False,
+        may_stream: bool = False,
     ) -> Study:
-        return add_guides(self._read_new(X, variances, scoring), align_on)
+        return add_guides(
+            self._read_new(X, variances, scoring, may_stream), align_on, self._reading()
+        )
 
 
 class DesignMixin:

@@ -4,8 +4,10 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from itertools import starmap
+from numbers import Number
 from typing import TypeVar
 
 from joblib import Parallel, delayed
@@ -52,7 +54,7 @@ def parallel_stream(
             backend, _ = get_active_backend(prefer="threads")
             return_as = "generator" if backend.supports_return_generator else "list"
             parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as=return_as)
-            results = parallel(delayed(function)(*task) for task in tasks)
+            results = parallel(delayed(_call)(function, *task) for task in _share(tasks))
         else:
             results = _in_threads(function, tasks, n_threads)
         yield from tqdm(results, total=len(tasks), desc=description) if verbose else results
@@ -92,6 +94,32 @@ def workers(n_jobs: int | None) -> Iterator[Runner]:
         else:
             with ThreadPoolExecutor(n_threads) as pool:
                 yield lambda function, tasks: list(pool.map(lambda task: function(*task), tasks))
+
+
+@dataclass(eq=False)
+class _Shared:
+    """An argument of every task. joblib sends it to dask's workers once, if it seems large."""
+
+    value: object
+
+    def __sizeof__(self) -> int:
+        return 2**20
+
+
+def _share(tasks: list[tuple]) -> list[tuple]:
+    def wrap(column: tuple) -> tuple:
+        is_small = isinstance(column[0], Number | str | None)
+        if len(column) < 2 or is_small or any(own is not column[0] for own in column):
+            return column
+        return (_Shared(column[0]),) * len(column)
+
+    if len({len(task) for task in tasks}) != 1 or not tasks[0]:
+        return tasks
+    return list(zip(*map(wrap, zip(*tasks, strict=True)), strict=True))
+
+
+def _call(function: Callable[..., Result], *arguments: object) -> Result:
+    return function(*(own.value if isinstance(own, _Shared) else own for own in arguments))
 
 
 def _count_threads(n_jobs: int | None) -> int | None:

@@ -155,11 +155,14 @@ Rows: TypeAlias = np.ndarray | DiskMaps
 Maps = TypeVar("Maps", np.ndarray, DiskMaps)
 
 
-def view_columns(maps: Maps, block: slice) -> Maps:
-    """Select columns without reading or copying them, so that a task carries only its own."""
-    return (
-        maps.take(np.arange(maps.shape[1])[block]) if isinstance(maps, DiskMaps) else maps[:, block]
-    )
+class DiskStack:
+    """Several kinds of map as a (n_subjects, n_kinds, n_voxels) array that is read by rows."""
+
+    def __init__(self, kinds: list[Rows]) -> None:
+        self._kinds = kinds
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        return np.stack([maps[rows] for maps in self._kinds], axis=1)
 
 
 def combine_rows(weights: sparse.csr_array, maps: Maps) -> Maps:

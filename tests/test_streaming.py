@@ -67,7 +67,9 @@ def test_streamed_regions_are_those_in_memory(files, monkeypatch, tmp_path, c, w
     X = files if with_variances else [effect for effect, _ in files]
     fits = fit_both_ways(monkeypatch, lambda: BayesianRegionSelector(atlas, **settings), X, GROUPS)
     assert_same_regions(*fits)
-    assert fits[0].score(X, GROUPS) == pytest.approx(fits[1].score(X, GROUPS))
+    score = fits[1].score(X, GROUPS)
+    monkeypatch.setattr(_streaming, "MOST_BYTES", np.inf)
+    assert fits[0].score(X, GROUPS) == pytest.approx(score)
     assert_allclose(*(fit.predict(X, GROUPS) for fit in fits), atol=1e-7)
     assert not list((tmp_path / "scratch").glob("roiselect-*"))
 
@@ -108,7 +110,7 @@ def test_a_fault_of_many_files_is_told_once(files, monkeypatch):
     assert fits[0].warnings_ == fits[1].warnings_
 
 
-@pytest.mark.parametrize("correction", ["fdr", "max_t", "cluster_mass"])
+@pytest.mark.parametrize("correction", ["fdr", "rft", "max_t", "cluster_mass"])
 def test_streamed_voxels_are_those_in_memory(files, monkeypatch, correction):
     settings = {"contrast": "y", "correction": correction}
     fits = fit_both_ways(monkeypatch, lambda: MixedEffectsGroupModel(**settings), files, GROUPS)
@@ -135,6 +137,25 @@ def test_displaced_regions_are_those_in_memory_if_the_template_has_everyone(warp
     for name in "displacements_", "displacement_errors_":
         assert_allclose(*(getattr(fit.spatial_model_, name) for fit in fits), atol=1e-5)
     pd.testing.assert_frame_equal(*map(displacement_sizes, fits))
+
+
+def test_guides_and_new_subjects_are_streamed(warped, monkeypatch, tmp_path):
+    atlas, maps, _ = warped
+    noise = np.random.default_rng(0).normal(size=maps.shape)
+    guides = nib.Nifti1Image(np.abs(maps.get_fdata()) + noise, maps.affine)
+    paths = {"task": [], "guide": []}
+    for kind, images in ("task", maps), ("guide", guides):
+        for i, image in enumerate(nib.four_to_three(images)):
+            paths[kind].append(tmp_path / f"sub-{i}_{kind}.nii")
+            image.to_filename(paths[kind][-1])
+    data = {"X": paths["task"], "align_on": paths["guide"][::-1]}
+    expected = BayesianRegionSelector(atlas).fit_transform(**data)
+    fits = fit_both_ways(monkeypatch, partial(BayesianRegionSelector, atlas), **data)
+    assert fits[1].spatial_model_.displacement_std_ > 0
+    assert_same_regions(*fits)
+    assert_allclose(fits[1].transform(**data), expected)
+    with pytest.raises(ValueError, match="Give the same kinds"):
+        fits[1].transform(data["X"])
 
 
 def test_subjects_beyond_the_templates_sample_are_aligned(warped, monkeypatch):

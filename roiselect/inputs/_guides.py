@@ -7,22 +7,30 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from roiselect._storage import DiskMaps, DiskStack, Rows, combine_rows
 from roiselect._types import Guides, Maps
 from roiselect.inputs._covariates import index_by_subject
 from roiselect.inputs._images import is_image, is_path, open_map, open_maps
 from roiselect.inputs._matching import order_variances
+from roiselect.inputs._streaming import Reading, plain_cache
 from roiselect.inputs._study import Study, read_new_study
 
 _SAME_MAP = 0.95  # the correlation of two maps' departures from their groups' means
+_N_COMPARED = 64  # subjects, who are enough to tell
 
 
-def add_guides(study: Study, align_on: Guides | None) -> Study:
+def add_guides(study: Study, align_on: Guides | None, reading: Reading) -> Study:
     """Return the study with its ``guides``, matched to its subjects by name."""
     if align_on is None:
         return study
-    stacks = [_read_stack(maps, study) for maps in _split_kinds(align_on, len(study.subjects))]
-    return replace(study, guides=np.stack(stacks, axis=1))
+    is_on_disk = isinstance(study.effects, DiskMaps)
+    reading = reading._replace(plan_cache=plain_cache if is_on_disk else None)
+    kinds = _split_kinds(align_on, len(study.subjects))
+    stacks: list[Rows] = [_read_stack(maps, study, reading) for maps in kinds]
+    guides = DiskStack(stacks)
+    return replace(study, guides=cast(np.ndarray, guides) if is_on_disk else guides[:])
 
 
 def _split_kinds(align_on: Guides, n_subjects: int) -> list[Maps]:
@@ -74,17 +82,21 @@ def _is_effect_and_variance(item: object) -> bool:
     return isinstance(item, tuple) and not (values < 0).any()
 
 
-def _read_stack(maps: Maps, study: Study) -> np.ndarray:
+def _read_stack(maps: Maps, study: Study, reading: Reading) -> np.ndarray:
     try:
-        other = read_new_study(maps, None, study.masker, study.effects.shape[1], name="X")
+        other = read_new_study(
+            maps, None, study.masker, study.effects.shape[1], name="X", reading=reading
+        )
         if len(other.subjects) != len(study.subjects):
             raise ValueError(
                 f"it has {len(other.subjects)} maps for {len(study.subjects)} subjects."
             )
-        values = other.effects[order_variances(study.names, other.names, "align_on")]
+        order = order_variances(study.names, other.names, "align_on")
     except ValueError as error:
         raise ValueError(f"Cannot use align_on: {error}") from error
-    if len(values) > 2 and _are_the_same(np.nan_to_num(study.effects), np.nan_to_num(values)):
+    values = combine_rows(sparse.eye_array(len(order), format="csr")[order], other.effects)
+    compared = (np.nan_to_num(maps[:_N_COMPARED]) for maps in (study.effects, values))
+    if len(values) > 2 and _are_the_same(*compared):
         raise ValueError(
             "align_on holds the tested maps, or their t maps. Aligning those by their signs "
             "lines up their noise: give independent maps, or leave align_on out."

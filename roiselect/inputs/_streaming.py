@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class CacheLayout(NamedTuple):
     n_copies: float = 1.0  # the room that the whole fit needs, over that of the maps
 
 
+def plain_cache(names: Names, masker: Masker) -> CacheLayout:
+    """The `Reading.plan_cache` of a caller that has nothing to check or to ask for."""
+    return CacheLayout()
+
+
 class Reading(NamedTuple):
     """How an estimator wants its files read.
 
@@ -46,8 +51,10 @@ class Reading(NamedTuple):
     plan_cache: Callable[[Names, Masker], CacheLayout] | None = None
 
 
-def is_too_large(n_maps: int, selection: Selection) -> bool:
-    inside = selection.inside
+def needs_streaming(sources: Sources, selection: Selection, reading: Reading) -> bool:
+    if reading.plan_cache is None:
+        return False
+    n_maps, inside = len(sources.effects) + len(sources.variances or []), selection.inside
     n_voxels = BRAIN_SHARE * math.prod(selection.space.shape) if inside is None else inside.sum()
     # A few maps on a huge grid are no case for a cache, but for a clear refusal.
     return n_maps > _N_SCOUTS and 8 * n_maps * n_voxels > min(MOST_BYTES, available_memory() / 4)
@@ -55,10 +62,11 @@ def is_too_large(n_maps: int, selection: Selection) -> bool:
 
 def stream(
     sources: Sources, selection: Selection, variance_kind: str, reading: Reading
-) -> tuple[list[DiskMaps], Selection, Iterable[Screening]]:
+) -> tuple[np.ndarray, np.ndarray | None, Selection, Iterable[Screening]]:
     """Do what `extract` and `screen_rows` do, with a few subjects in each task.
 
-    The maps on disk, the effects and any variances, fill up as the screenings are consumed.
+    The effects and variances are `DiskMaps`, which stand in for arrays. They fill up
+    as the screenings are consumed.
     """
     assert reading.plan_cache is not None
     check_memory(0, 0, selection.space)
@@ -83,7 +91,9 @@ def stream(
     parts = parallel_stream(
         _store_piece, tasks, n_jobs=reading.n_jobs, verbose=reading.verbose, description="Reading"
     )
-    return stores, selection, _refuse_early(parts, sources.describe(), variance_kind)
+    effects, *known = cast(list[np.ndarray], stores)
+    screenings = _refuse_early(parts, sources.describe(), variance_kind)
+    return effects, known[0] if known else None, selection, screenings
 
 
 def _refuse_early(parts: Generator[Screening], names: list[str], kind: str) -> Iterable[Screening]:

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from roiselect.inputs._screening import (
     warn_of_background,
 )
 from roiselect.inputs._sources import Sources, gather
-from roiselect.inputs._streaming import Reading, is_too_large, stream
+from roiselect.inputs._streaming import Reading, needs_streaming, stream
 from roiselect.inputs._surfaces import read_mesh
 
 
@@ -136,11 +135,9 @@ def _read_rows(
     maps = sources.effects, sources.variances
     if asked is None:
         study = _study_of_array(sources, mask)
-    elif reading.plan_cache and is_too_large(len(maps[0]) + len(maps[1] or []), asked):
-        stores, found, parts = stream(sources, asked, variance_kind, reading)
-        stored = cast(list[np.ndarray], stores)
-        known = stored[1] if sources.variances else None
-        return Study(stored[0], known, found.masker(), sources.names), parts
+    elif needs_streaming(sources, asked, reading):
+        effects, variances, found, parts = stream(sources, asked, variance_kind, reading)
+        return Study(effects, variances, found.masker(), sources.names), parts
     else:
         effects, variances, found = extract(*maps, asked, min_count, reading.n_jobs)
         study = Study(effects, variances, found.masker(), sources.names)
@@ -158,6 +155,7 @@ def read_new_study(
     first_level_contrast: Contrast | None = None,
     variance_kind: str = "variance",
     name: str = "the estimator",
+    reading: Reading | None = None,
 ) -> Study:
     """Read one or more subjects on the voxels of a fitted estimator.
 
@@ -171,6 +169,8 @@ def read_new_study(
         The training study's number of columns.
     name : str
         What messages call the estimator.
+    reading : Reading, optional
+        As in :func:`read_study`.
 
     Returns
     -------
@@ -190,9 +190,16 @@ def read_new_study(
     else:
         selection = Selection.from_masker(masker)
         if not selection.resamples:
-            maps = sources.effects + (sources.variances or [])
-            check_spaces(maps, selection.space, f"{name} was fitted")
-        effects, variances, _ = extract(sources.effects, sources.variances, selection, 1)
+            given = sources.effects + (sources.variances or [])
+            check_spaces(given, selection.space, f"{name} was fitted")
+        reading = reading or Reading()
+        if needs_streaming(sources, selection, reading):
+            effects, known, _, parts = stream(sources, selection, variance_kind, reading)
+            faults = [own for part in parts for own in part.faults]
+            report_faults(faults, sources.describe(), variance_kind, has_geometry=True)
+            return Study(effects, known, masker, sources.names)
+        maps = sources.effects, sources.variances
+        effects, variances, _ = extract(*maps, selection, 1, reading.n_jobs)
     faults = [
         mark_missing(
             row, None if variances is None else variances[i], variance_kind, masker is not None

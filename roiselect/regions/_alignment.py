@@ -56,9 +56,16 @@ def fit_spatial_model(
 
 def new_landings(model: SpatialUncertaintyTemplate | None, study: Study) -> np.ndarray | None:
     """The template voxel of each value of subjects that the model may not have seen."""
-    if model is None and study.guides is not None:
-        raise ValueError("align_on needs displacements, and this fit has none.")
+    check_guides(model, study)
     return None if model is None else find_landings(model, study)
+
+
+def check_guides(model: SpatialUncertaintyTemplate | None, study: Study) -> None:
+    """Refuse new subjects whose ``align_on`` is not like that of the fit."""
+    if model is not None:
+        model._check_guides(study)
+    elif study.guides is not None:
+        raise ValueError("align_on needs displacements, and this fit has none.")
 
 
 def _check_own_inputs(model: SpatialUncertaintyTemplate, masker: Masker | None) -> None:

@@ -16,6 +16,7 @@ from roiselect._base import MapEstimator
 from roiselect._caching import cache_key, remember
 from roiselect._mixins import DesignMixin, StudyMixin, outline_study
 from roiselect._parameters import warn
+from roiselect._storage import DiskMaps, removing_caches
 from roiselect._types import (
     AtlasLike,
     Column,
@@ -37,6 +38,7 @@ from roiselect.regions._migration import migrate_selector
 from roiselect.regions._prediction import Sample, predictive_log_density
 from roiselect.regions._settings import resolve_prior_probability
 from roiselect.regions._steps import Plan, Problem, Summary
+from roiselect.regions._streaming import average_on_disk
 from roiselect.regions._table import make_table
 from roiselect.regions.means import Averager, RegionalMeans
 from roiselect.regions.thesis import penalised_probabilities, sum_over_networks, tabulate_evidence
@@ -114,7 +116,9 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
         means : ndarray of shape (n_subjects, n_selected)
             NaN where a subject does not cover a region.
         """
-        means = self._average(self._read_guided(X, variances, align_on)).effects
+        with removing_caches():
+            study = self._read_guided(X, variances, align_on, may_stream=True)
+            means = self._average(study).effects
         if not self.get_support().any():
             warn("No region was selected, so there are no features.")
         return means[:, self.get_support()]
@@ -252,9 +256,9 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
         return float(np.average(densities, weights=weights))
 
     def _read_problem(self, data: FitData, may_stream: bool = False) -> Problem:
-        plan = partial(self._plan_cache, data) if may_stream and data.align_on is None else None
+        plan = partial(self._plan_cache, data) if may_stream else None
         study = self._read_training(data.X, data.variances, plan)
-        study = add_guides(study, data.align_on)
+        study = add_guides(study, data.align_on, self._reading())
         outline = outline_study(study)
         study, design, people = self._read_design(study, data.y, data.design_matrix, data.groups)
         labels = self.labels
@@ -344,13 +348,18 @@ class BaseRegionSelector(SelectorMixin, DesignMixin, StudyMixin, MapEstimator):
         return np.where(self._region_of_voxel_ >= 0, values[..., self._region_of_voxel_], 0)
 
     def _average(self, study: Study) -> RegionalMeans:
-        landings = new_landings(self.spatial_model_, study)
         averager = Averager(self._region_of_voxel_, len(self.regions_), self._label_prior_)
-        return averager.average(study.effects, study.variances, landings)
+        if isinstance(study.effects, DiskMaps):
+            return average_on_disk(study, self.spatial_model_, averager, self.n_jobs, self.verbose)
+        return averager.average(
+            study.effects, study.variances, new_landings(self.spatial_model_, study)
+        )
 
     def _measure(self, data: FitData) -> Sample:
+        @removing_caches()
         def compute() -> Sample:
-            study = self._read_guided(data.X, data.variances, data.align_on, scoring=True)
+            maps = data.X, data.variances, data.align_on
+            study = self._read_guided(*maps, scoring=True, may_stream=True)
             study, rows = self._read_scored(study, data.y, data.design_matrix, data.groups)
             return Sample(self._average(study), rows @ self._standardizer_)
 

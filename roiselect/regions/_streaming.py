@@ -1,6 +1,5 @@
 """Align and average a study that is on disk, a few subjects in each task."""
 
-from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from roiselect._parallel import parallel_map
 from roiselect._storage import DiskMaps, row_slices
 from roiselect._types import Memory
-from roiselect.inputs import Names, Study
-from roiselect.regions._alignment import fit_spatial_model
+from roiselect.inputs import Study
+from roiselect.regions._alignment import check_guides, fit_spatial_model
 from roiselect.regions.means import Averager, RegionalMeans
 from roiselect.regions.thesis import DiskLandings
 from roiselect.spatial import SpatialUncertaintyTemplate
@@ -40,31 +39,56 @@ def align_on_disk(
     assert fitted is not None
     landings = None
     if fitted.displacement_std_:
-        maps = [own for own in (study.effects, study.variances) if own is not None]
-        landings = DiskLandings.beside(cast(list[DiskMaps], maps), averager.region_of_voxel)
-    anonymous = replace(study, masker=None, names=Names([]))  # Every task would carry all names.
-    tasks = [
-        (anonymous, piece, rows, fitted, landings, averager)
-        for piece, rows in enumerate(row_slices(len(ranking)))
-    ]
-    parts = parallel_map(
-        _align_piece, tasks, n_jobs=n_jobs, verbose=verbose, description="Aligning"
-    )
+        maps = cast(list[DiskMaps], _maps_of(study))
+        landings = DiskLandings.beside(maps, averager.region_of_voxel)
+    parts = _align_pieces(study, fitted, landings, averager, n_jobs, verbose)
     adopt_subjects(fitted, study.subjects, sample, [own for _, own in parts if own])
     return Aligned(fitted, landings, RegionalMeans.stack([means for means, _ in parts]))
+
+
+def average_on_disk(
+    study: Study,
+    model: SpatialUncertaintyTemplate | None,
+    averager: Averager,
+    n_jobs: int | None,
+    verbose: int,
+) -> RegionalMeans:
+    """Average new subjects, after matching them to a fitted `model`."""
+    check_guides(model, study.take(slice(1)))
+    parts = _align_pieces(study, model, None, averager, n_jobs, verbose)
+    return RegionalMeans.stack([means for means, _ in parts])
+
+
+def _align_pieces(
+    study: Study,
+    model: SpatialUncertaintyTemplate | None,
+    store: DiskLandings | None,
+    averager: Averager,
+    n_jobs: int | None,
+    verbose: int,
+) -> list[tuple[RegionalMeans, Fields | None]]:
+    tasks = [
+        (study, piece, rows, model, store, averager)
+        for piece, rows in enumerate(row_slices(len(study.effects)))
+    ]
+    return parallel_map(_align_piece, tasks, n_jobs=n_jobs, verbose=verbose, description="Aligning")
 
 
 def _align_piece(
     study: Study,
     piece: int,
     rows: slice,
-    model: SpatialUncertaintyTemplate,
+    model: SpatialUncertaintyTemplate | None,
     store: DiskLandings | None,
     averager: Averager,
 ) -> tuple[RegionalMeans, Fields | None]:
-    part = study.take(rows)
-    if store is None:
-        return averager.average(part.effects, part.variances, None), None
-    fields, landings = match_to_template(model, part)
-    store.write(piece, [own for own in (part.effects, part.variances) if own is not None], landings)
+    part, fields, landings = study.take(rows), None, None
+    if model is not None and model.displacement_std_:
+        fields, landings = match_to_template(model, part)
+        if store is not None:
+            store.write(piece, _maps_of(part), landings)
     return averager.average(part.effects, part.variances, landings), fields
+
+
+def _maps_of(study: Study) -> list[np.ndarray]:
+    return [own for own in (study.effects, study.variances) if own is not None]

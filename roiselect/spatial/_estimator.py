@@ -233,7 +233,8 @@ class SpatialUncertaintyTemplate(OneToOneFeatureMixin, TransformerMixin, StudyMi
         self : SpatialUncertaintyTemplate
         """
         self._check_parameters(design_matrix)
-        self._fit(add_guides(self._read_training(X, variances), align_on), with_landings=False)
+        study = add_guides(self._read_training(X, variances), align_on, self._reading())
+        self._fit(study, with_landings=False)
         return self
 
     @records_warnings

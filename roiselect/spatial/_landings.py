@@ -25,7 +25,6 @@ class Fields(NamedTuple):
 
 def find_landings(model: SpatialUncertaintyTemplate, study: Study) -> np.ndarray | None:
     """The column on which each value of `study` lands; None if none moves."""
-    model._check_guides(study)
     if not model.displacement_std_:
         return None
     layout, places = model._place(study)

@@ -1,11 +1,13 @@
 """From voxels' fits to corrected p-values and significant clusters, on any geometry."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import false_discovery_control
 
+from roiselect._storage import row_tasks
 from roiselect.geometry import axis_edges
 from roiselect.inference import LinearModel, Rearrangements
 from roiselect.voxelwise._fit import Model, VoxelFit
@@ -129,19 +131,23 @@ class Family:
             )
         mask = grid.copy()
         mask[grid] = self.fit.tested
-        tested = self.voxels
-        residuals = (
-            self.effects.take(tested, axis=1)
-            - self.design.matrix @ self.fit.coefficients[:, tested]
-        )
-        if self.variances is not None:
-            residuals /= np.sqrt(self.variances[:, tested] + self.fit.between_variance[tested])
-        fwhm = estimate_fwhm(np.nan_to_num(residuals, copy=False), axis_edges(mask), dof)
+        fwhm = estimate_fwhm(self._residuals(), axis_edges(mask), dof)
         heights = self.heights[self.voxels]
         # A field too rough to measure gets a tiny FWHM, which leaves it to Bonferroni's bound.
         resels = count_resels(mask, np.maximum(fwhm, 1e-3))
         expected = expected_peaks(np.abs(heights) if self.two_sided else heights, dof, resels)
         return expected * (1 + self.two_sided), fwhm * self.layout.voxel_size
+
+    def _residuals(self) -> Iterator[np.ndarray]:
+        """Each subject's standardised residuals in the tested voxels; 0 where it has none."""
+        for rows in row_tasks(self.effects):
+            residuals = self.effects[rows] - self.design.matrix[rows] @ self.fit.coefficients
+            residuals = residuals[:, self.voxels]
+            if self.variances is not None:
+                residuals /= np.sqrt(
+                    (self.variances[rows] + self.fit.between_variance)[:, self.voxels]
+                )
+            yield from np.nan_to_num(residuals, copy=False)
 
     def _spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         everywhere = np.full(len(self.fit.tested), fill, dtype=values.dtype)

@@ -227,7 +227,7 @@ class MixedEffectsGroupModel(
         _checks.check_parameters(self)
         rng = check_random_state(self.random_state)
         plan = partial(self._plan_cache, y, design_matrix, groups)
-        study = self._read_training(X, variances, None if self.correction == "rft" else plan)
+        study = self._read_training(X, variances, plan)
         study, design, self.people_ = self._read_design(study, y, design_matrix, groups)
         linear, known = design.model, None if self.method == "ols" else study.variances
         model = Model.choose(self.method, self.statistic, linear, known is not None)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from roiselect._parallel import parallel_map
-from roiselect._storage import column_slices, view_columns
+from roiselect._storage import column_slices
 from roiselect.inference import LinearModel
 from roiselect.voxelwise._gaussian import fit_gaussian
 from roiselect.voxelwise._nonparametric import fit_discrete
@@ -58,10 +58,9 @@ def fit_in_parallel(
 ) -> tuple[VoxelFit, float | None]:
     """Fit and test blocks of voxels. For a joint test, give the numerator's degrees of freedom."""
     blocks = column_slices(effects.shape, 256 if model.method == "nonparametric" else 4096)
-    maps = [effects] if variances is None else [effects, variances]
 
     def run(function: Callable[..., Result], description: str, *more: object) -> list[Result]:
-        tasks = [(function, [view_columns(own, block) for own in maps], *more) for block in blocks]
+        tasks = [(function, effects, variances, block, *more) for block in blocks]
         return parallel_map(
             _on_block, tasks, n_jobs=n_jobs, verbose=verbose, description=description
         )
@@ -79,9 +78,14 @@ def fit_in_parallel(
     return _with_test(fit, tests, design)
 
 
-def _on_block(function: Callable[..., Result], maps: list[np.ndarray], *more: object) -> Result:
-    effects, *variances = (own[:, :] for own in maps)  # This reads the maps that are on disk.
-    return function(effects, variances[0] if variances else None, *more)
+def _on_block(
+    function: Callable[..., Result],
+    effects: np.ndarray,
+    variances: np.ndarray | None,
+    block: slice,
+    *more: object,
+) -> Result:
+    return function(effects[:, block], columns(variances, block), *more)
 
 
 def _with_test(

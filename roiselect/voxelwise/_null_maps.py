@@ -1,12 +1,11 @@
 """Maps of heights under rearranged designs; the observed map is the first of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from typing import Self
 
 import numpy as np
 
-from roiselect._storage import view_columns
 from roiselect.inference import LinearModel, Rearrangements, fit_columns
 from roiselect.voxelwise._fit import Model, as_student_t, columns, fit_voxels
 from roiselect.voxelwise._gaussian import fit_gaussian
@@ -41,18 +40,10 @@ class NullMaps:
     def __len__(self) -> int:
         return self.effects.shape[1]
 
-    def view(self, block: slice) -> Self:
-        """The same test on a block of the voxels, which is not read yet."""
-        return self._select(block, view_columns)
-
-    def load(self, voxels: np.ndarray) -> Self:
+    def take(self, voxels: slice | np.ndarray) -> Self:
         """The same test on some voxels, in memory."""
-        return self._select(voxels, lambda maps, voxels: maps[:, voxels])
-
-    def _select(self, voxels: slice | np.ndarray, select: Callable[..., np.ndarray]) -> Self:
         part = copy(self)
-        part.effects = select(self.effects, voxels)
-        part.variances = None if self.variances is None else select(self.variances, voxels)
+        part.effects, part.variances = self.effects[:, voxels], columns(self.variances, voxels)
         part.scale = self.scale._replace(rows=self.scale.rows[voxels])
         return part
 

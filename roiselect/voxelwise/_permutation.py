@@ -43,8 +43,7 @@ class PermutationTest:
         # Where the allowance for rounding jumps, a bar must not fall below an earlier one.
         bars = np.minimum.accumulate(bars[::-1])[::-1].copy()
         tasks = [
-            (self.maps.view(block), ranks[block], bars, cutoff, self.two_sided)
-            for block in self._blocks()
+            (self.maps, block, ranks, bars, cutoff, self.two_sided) for block in self._blocks()
         ]
         spans = parallel_map(
             find_spans, tasks, n_jobs=self.n_jobs, verbose=self.verbose, description="Permutations"
@@ -95,8 +94,8 @@ class PermutationTest:
         return min(height_of(share, self.maps.scale.dof, self.two_sided), margin * threshold)
 
     def _observed(self, cutoff: float) -> np.ndarray:
-        tasks = [(self.maps.view(own), slice(1), cutoff, self.two_sided) for own in self._blocks()]
-        return np.hstack(parallel_map(NullMaps.heights, tasks, n_jobs=self.n_jobs))[0]
+        tasks = [(self.maps, own, cutoff, self.two_sided) for own in self._blocks()]
+        return np.hstack(parallel_map(_observe, tasks, n_jobs=self.n_jobs))
 
     def _blocks(self) -> list[slice]:
         return column_slices(self.maps.effects.shape)
@@ -124,6 +123,10 @@ class PermutationTest:
         for result in results:
             counts += result
         return counts
+
+
+def _observe(maps: NullMaps, block: slice, cutoff: float, two_sided: bool) -> np.ndarray:
+    return maps.take(block).heights(slice(1), cutoff, two_sided)[0]
 
 
 def _lower(observed: np.ndarray, rounding: np.ndarray) -> np.ndarray:

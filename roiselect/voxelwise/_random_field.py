@@ -1,5 +1,6 @@
 """Peak-level family-wise p-values from the expected Euler characteristic of a smooth t field."""
 
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -8,19 +9,25 @@ from scipy import special
 _ROUGHNESS = 4 * np.log(2)  # variance of the derivative of a unit field whose FWHM is 1
 
 
-def estimate_fwhm(residuals: np.ndarray, edges: list[np.ndarray], dof: float) -> np.ndarray:
+def estimate_fwhm(
+    residuals: Iterable[np.ndarray], edges: list[np.ndarray], dof: float
+) -> np.ndarray:
     """Return the FWHM along each axis, in voxels: 0 if rough, infinite if nothing varies along it.
 
-    ``residuals`` is (n_subjects, n_voxels), with 0 where missing; ``edges`` has each axis's pairs.
+    ``residuals`` has each subject's map, with 0 where missing; ``edges`` each axis's pairs.
     """
-    norms = np.sqrt(np.einsum("iv,iv->v", residuals, residuals))
+    squares, sums = np.zeros(1), [np.zeros(len(pairs)) for pairs in edges]
+    for row in residuals:
+        squares = squares + row**2
+        for products, pairs in zip(sums, edges, strict=True):
+            products += row[pairs[:, 0]] * row[pairs[:, 1]]
+    norms = np.sqrt(squares)
     norms[norms == 0] = np.inf
     fwhm = np.full(len(edges), np.inf)
     for axis, (first, second) in enumerate(pairs.T for pairs in edges):
         if len(first):
-            products = sum(row[first] * row[second] for row in residuals)
             # Normalising by an estimated norm makes residuals rougher than the noise.
-            distance = 1 - np.mean(products / (norms[first] * norms[second]))
+            distance = 1 - np.mean(sums[axis] / (norms[first] * norms[second]))
             correlation = np.clip(1 - distance * (dof - 2) / (dof - 1), 0, 1)
             with np.errstate(divide="ignore"):
                 fwhm[axis] = np.sqrt(_ROUGHNESS / 2 / np.abs(np.log(correlation)))

@@ -15,22 +15,27 @@ _RUN = 64  # heights that are searched for a record at once
 
 
 def find_spans(
-    maps: NullMaps, ranks: np.ndarray, bars: np.ndarray, cutoff: float, two_sided: bool
+    maps: NullMaps,
+    block: slice,
+    ranks: np.ndarray,
+    bars: np.ndarray,
+    cutoff: float,
+    two_sided: bool,
 ) -> np.ndarray:
-    """Return rows of (draw, first rank, end) for a block of voxels that have these `ranks`.
+    """Return rows of (draw, first rank, end) for a `block` of voxels.
 
-    `bars` are those of all ranks, and never fall. The observed map is left out.
+    `ranks` are all voxels', and their `bars` never fall. The observed map is left out.
     """
-    order = np.argsort(ranks)
-    maps, ranks, found = maps.load(order), ranks[order], []
+    voxels = block.start + np.argsort(ranks[block])
+    maps, ranks, found = maps.take(voxels), ranks[voxels], []
     for first in range(1, len(maps.draws), maps.widest_batch):
         draws = slice(first, first + maps.widest_batch)
         records = np.full(len(maps.draws.signs[draws]), -_NO_HEIGHT, dtype=maps.dtype)
         for tile, heights in maps.tiles(draws, cutoff, two_sided):
             places = np.empty(heights.size, dtype=np.uint32)
             count = _find_records(heights, two_sided, records, places)
-            rows, voxels = np.divmod(places[:count], heights.shape[1])
-            found.append((first + rows, ranks[tile][voxels], heights[rows, voxels]))
+            rows, own = np.divmod(places[:count], heights.shape[1])
+            found.append((first + rows, ranks[tile][own], heights[rows, own]))
     rows, starts, heights = map(np.concatenate, zip(*found, strict=True))
     heights = np.abs(heights) if two_sided else heights
     reaches = heights >= bars[starts]
