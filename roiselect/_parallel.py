@@ -10,7 +10,7 @@ from itertools import starmap
 from numbers import Number
 from typing import TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from joblib.parallel import ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
@@ -66,6 +66,11 @@ def local_map(
     """A `parallel_map` in this process, for light work on arrays that are too large to send."""
     with one_blas_thread():
         return list(_in_threads(function, list(tasks), _count_threads(n_jobs) or 1))
+
+
+def in_this_process() -> AbstractContextManager[object]:
+    """Use threads meanwhile, for work whose every round would send its maps to a cluster."""
+    return parallel_config(backend="threading")
 
 
 def side_by_side(

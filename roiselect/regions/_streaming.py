@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from roiselect._parallel import parallel_map
+from roiselect._parallel import in_this_process, parallel_map
 from roiselect._storage import DiskMaps, row_slices
 from roiselect._types import Memory
 from roiselect.inputs import Study
@@ -35,7 +35,8 @@ def align_on_disk(
     """Learn the template from a sample that no sign changes, and match everyone to it."""
     ranks = np.linspace(0, len(ranking) - 1, min(N_FOR_TEMPLATE, len(ranking)))
     sample = np.sort(ranking[ranks.round().astype(int)])
-    fitted = fit_spatial_model(model, study.take(sample), memory, with_landings=False)[0]
+    with in_this_process():
+        fitted = fit_spatial_model(model, study.take(sample), memory, with_landings=False)[0]
     assert fitted is not None
     landings = None
     if fitted.displacement_std_:
