@@ -11,6 +11,7 @@ from sklearn.utils import check_random_state
 from roiselect import geometry, inputs
 from roiselect._base import MapEstimator, records_warnings
 from roiselect._mixins import DesignMixin, StudyMixin
+from roiselect._parallel import side_by_side
 from roiselect._parameters import warn
 from roiselect._storage import removing_caches
 from roiselect._types import (
@@ -241,7 +242,6 @@ class MixedEffectsGroupModel(
             study.effects, known, linear, model, self.n_jobs, self.verbose
         )
         _checks.check_tested(fit)
-        self._keep_estimates(fit, linear, numerator_dof)
         self._coding_, self._statistic_ = design.coding, model.statistic
         deficient = np.flatnonzero(fit.n_subjects - fit.dof < linear.matrix.shape[1])
         self._undetermined_ = _prediction.undetermined_directions(
@@ -250,7 +250,14 @@ class MixedEffectsGroupModel(
         family = Family(
             study.effects, known, linear, model, fit, numerator_dof, self._layout(), self.two_sided
         )
-        self._keep_findings(family, self._correct(family, flips, rng), atlas)
+        keep_estimates = partial(self._keep_estimates, fit, linear, numerator_dof)
+        if self.correction in BY_PERMUTATION:
+            permute = partial(self._permute, family, flips, rng)
+            outcome, _ = side_by_side(permute, keep_estimates, self.n_jobs)
+        else:
+            keep_estimates()
+            outcome = family.correct_parametric(self.correction, self.p_)
+        self._keep_findings(family, outcome, atlas)
         return self
 
     def fit_transform(
@@ -381,9 +388,7 @@ class MixedEffectsGroupModel(
         are_many = count_permutations(design) > self.n_perm
         return design.compares_groups and not design.is_balanced and are_many
 
-    def _correct(self, family: Family, flips: bool, rng: np.random.RandomState) -> Outcome:
-        if self.correction not in BY_PERMUTATION:
-            return family.correct_parametric(self.correction, self.p_)
+    def _permute(self, family: Family, flips: bool, rng: np.random.RandomState) -> Outcome:
         ranking = rank_subjects(family.effects)
         draws = draw_rearrangements(family.design, self.n_perm, rng, ranking, flips=flips)
         self.n_permutations_, self._draws_ = len(draws), draws.describe()
