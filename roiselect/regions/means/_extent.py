@@ -12,17 +12,21 @@ from scipy import special, stats
 
 from roiselect._compiling import compiled
 from roiselect.inference import Rearrangements
+from roiselect.regions.means._flipped_sums import pack_flips, sum_flipped
 
 # Low thresholds count wide, weak effects in large regions; high ones, foci and small regions.
 _NOMINAL_P = np.geomspace(0.05, 1e-8, 24)
 _VOXELS_AT_ONCE = 256
+_MANY_SUBJECTS = 200  # with fewer, tables of flipped sums save less than compiling them costs
 
 
 class Scoring(NamedTuple):
     """Each draw's regressors, for a score over its own spread: that allows unequal variances."""
 
-    columns: np.ndarray  # (n_tested, n_draws, n_subjects)
-    squares: np.ndarray  # the same, with one draw for all under flips
+    columns: np.ndarray  # (n_tested, n_draws, n_subjects); the first draw alone, beside `flips`
+    flips: np.ndarray | None  # from `pack_flips`
+    scales: np.ndarray  # (n_tested, n_draws, 1), of the scores
+    squares: np.ndarray  # of the columns, with one draw for all under flips
     thresholds: np.ndarray
 
     @classmethod
@@ -34,23 +38,33 @@ class Scoring(NamedTuple):
         left = np.maximum(1 - np.sum((columns @ nuisance) ** 2, axis=2, keepdims=True), 1e-6)
         squares = (columns if draws.permutes else columns[:, :1]) ** 2
         thresholds = find_thresholds(len(basis), n_tested)
-        return cls(np.ascontiguousarray(columns / np.sqrt(left)), squares, thresholds)
+        if draws.permutes or len(basis) < _MANY_SUBJECTS:
+            return cls(np.ascontiguousarray(columns), None, left**-0.5, squares, thresholds)
+        return cls(columns[:, :1].copy(), pack_flips(draws.signs), left**-0.5, squares, thresholds)
 
     def count_exceedances(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Count each draw's voxels above each threshold, and the thresholds each voxel passes.
 
         `residuals` are those of the null model.
         """
-        counts = np.zeros((self.columns.shape[1], len(self.thresholds)), dtype=np.int32)
+        counts = np.zeros((self.scales.shape[1], len(self.thresholds)), dtype=np.int32)
         scaled = residuals / np.fmax.reduce(np.abs(residuals), initial=1e-300)
         scaled = scaled.astype(np.float32)
         np.copyto(scaled, 0, where=np.isnan(scaled))
         observed = np.empty(residuals.shape[1], dtype=np.float32)
         for first in range(0, len(observed), _VOXELS_AT_ONCE):
             own = slice(first, first + _VOXELS_AT_ONCE)
-            scores, spreads = self.columns @ scaled[:, own], self.squares @ scaled[:, own] ** 2
+            scores, spreads = self._score(scaled[:, own]), self.squares @ scaled[:, own] ** 2
             _tally(scores, spreads, self.thresholds, counts, observed[own])
         return counts, np.searchsorted(self.thresholds, observed)
+
+    def _score(self, values: np.ndarray) -> np.ndarray:
+        if self.flips is None:
+            scores = self.columns @ values
+        else:
+            scores = np.stack([sum_flipped(self.flips, own, values) for (own,) in self.columns])
+        scores *= self.scales
+        return scores
 
 
 def find_thresholds(n_subjects: int, n_tested: int) -> np.ndarray:
