@@ -1,7 +1,6 @@
 """How the group estimators read their studies and designs."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,10 +18,10 @@ from roiselect._types import (
     PathLike,
 )
 from roiselect.inputs import (
-    CacheLayout,
     Coding,
     Design,
     Names,
+    PlanCache,
     Reading,
     Study,
     add_guides,
@@ -35,8 +34,6 @@ from roiselect.inputs import (
     read_study,
     reduce_study,
 )
-
-PlanCache: TypeAlias = Callable[[Names, Masker], CacheLayout]
 
 
 class StudyOutline(NamedTuple):

@@ -9,7 +9,7 @@ from roiselect.inputs._masks import add_mesh, read_mask
 from roiselect.inputs._naming import Names
 from roiselect.inputs._repeats import combine_people, find_people, reduce_study
 from roiselect.inputs._statistic_maps import apply_to_maps, holds_images, read_statistic_maps
-from roiselect.inputs._streaming import CacheLayout, Reading, plain_cache
+from roiselect.inputs._streaming import CacheLayout, PlanCache, Reading, plain_cache
 from roiselect.inputs._study import Study, read_new_study, read_study
 from roiselect.inputs._tables import read_table
 
@@ -17,6 +17,7 @@ __all__ = [
     "CacheLayout",
     "Coding",
     "Names",
+    "PlanCache",
     "combine_people",
     "find_people",
     "reduce_study",

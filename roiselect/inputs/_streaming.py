@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class CacheLayout(NamedTuple):
     n_copies: float = 1.0  # the room that the whole fit needs, over that of the maps
 
 
+PlanCache: TypeAlias = Callable[[Names, Masker], CacheLayout]
+
+
 def plain_cache(names: Names, masker: Masker) -> CacheLayout:
     """The `Reading.plan_cache` of a caller that has nothing to check or to ask for."""
     return CacheLayout()
@@ -48,7 +51,7 @@ class Reading(NamedTuple):
     n_jobs: int | None = None
     verbose: int = 0
     memory: Memory = None
-    plan_cache: Callable[[Names, Masker], CacheLayout] | None = None
+    plan_cache: PlanCache | None = None
 
 
 def needs_streaming(sources: Sources, selection: Selection, reading: Reading) -> bool:

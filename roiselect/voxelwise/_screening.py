@@ -5,7 +5,8 @@ the *nodes*, and interpolated at the best one.
 """
 
 import numpy as np
-from numba import njit
+
+from roiselect._compiling import compiled, compiled_with_nan
 
 N_NODES = 8  # they only screen: the tail is then fitted exactly
 _FINEST_STEP = 0.4  # between the highest nodes, in the logarithm of the variance
@@ -111,7 +112,7 @@ def _project(
     return moments, pivots
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_with_nan
 def _studentise(
     score: np.ndarray, explained: np.ndarray, total: np.ndarray, dof: np.ndarray
 ) -> None:
@@ -123,7 +124,7 @@ def _studentise(
             row[v] *= np.sqrt(dof[v] / left)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_with_nan
 def _weigh(
     residuals: np.ndarray,
     variances: np.ndarray,
@@ -151,7 +152,7 @@ def _weigh(
     return deviance
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled
 def _lowest(
     score: np.ndarray, deviance: np.ndarray, use: float, deepest: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import special, stats
+
+from roiselect._compiling import compiled
 
 _N_KNOTS = 512
 _DOF_STEP = 0.04  # fractional degrees of freedom are rounded down to such steps of their logarithm
@@ -75,7 +76,7 @@ class CommonScale(NamedTuple):
         return maps
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled
 def _convert(maps: np.ndarray, rows: np.ndarray, heights: np.ndarray) -> None:
     voxels = np.flatnonzero(rows[: maps.shape[1]] >= 0).astype(np.uint32)
     for row in maps:

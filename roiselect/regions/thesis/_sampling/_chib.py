@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.random import SeedSequence
 from scipy.special import logsumexp
 
+from roiselect._compiling import compiled_with_nan
 from roiselect._markov import mean_error
 from roiselect.regions.thesis._evidence import fit_hypotheses
 from roiselect.regions.thesis._likelihood import (
@@ -28,8 +28,6 @@ from roiselect.regions.thesis._observations import Observations
 TARGET_ERROR = 0.03  # of each of the two runs
 FEWEST_DRAWS, MOST_DRAWS, WARM_UP = 1000, 256_000, 100
 LEAST_WORK, MOST_WORK = 5e6, 1e9  # values times draws, in one run
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class ChibEstimate(NamedTuple):
@@ -111,7 +109,7 @@ def _log_gamma_density(shape: float, values: np.ndarray) -> np.ndarray:
     return shape * np.log(values) - values - math.lgamma(shape)
 
 
-@compiled
+@compiled_with_nan
 def _draw_template(
     template: np.ndarray, terms: tuple, within: float, involved: bool, rng: np.random.Generator
 ) -> float:
@@ -131,7 +129,7 @@ def _draw_template(
     return (squares - involved * total**2 / (len(template) + MEAN_PRIOR_WEIGHT)) / 2
 
 
-@compiled
+@compiled_with_nan
 def _run_reduced(
     terms: tuple,
     variances: np.ndarray,
@@ -148,7 +146,7 @@ def _run_reduced(
     return rates
 
 
-@compiled
+@compiled_with_nan
 def _run_full(
     data: tuple,
     columns: np.ndarray,
